@@ -1,0 +1,1 @@
+"""Hydra presets, installed as ``tse_jax.conf``."""

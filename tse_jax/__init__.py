@@ -1,0 +1,1 @@
+"""A tracking state estimator for electric power networks."""

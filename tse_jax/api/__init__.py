@@ -1,0 +1,1 @@
+"""The public verbs: take paths or objects, check them, call the layers above."""

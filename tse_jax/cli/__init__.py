@@ -1,0 +1,1 @@
+"""The Hydra commands: read, call the library, write."""

@@ -1,0 +1,32 @@
+"""What the library raises when the caller has something to put right."""
+
+from collections.abc import Sequence
+
+import jax
+
+# Past this many faults the list no longer helps: they have one cause.
+MOST_FAULTS = 200
+
+
+class InputError(ValueError):
+    """Bad input. The message names each fault, where it is and what to do about it."""
+
+
+def raise_faults(faults: Sequence[str]) -> None:
+    """Raise one error that lists all the faults, if there are any."""
+    if len(faults) == 1:
+        raise InputError(faults[0])
+    if faults:
+        lines = [f"  {fault}" for fault in faults[:MOST_FAULTS]]
+        if len(faults) > MOST_FAULTS:
+            lines.append(f"  ... and {len(faults) - MOST_FAULTS} more")
+        raise InputError("\n".join([f"{len(faults)} faults in the input:", *lines]))
+
+
+def require_float64() -> None:
+    """Refuse to compute in float32, which would give wrong voltages without a word."""
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            "tse_jax needs float64. Call jax.config.update('jax_enable_x64', True) first, in every "
+            "worker process too, or set the environment variable JAX_ENABLE_X64=1."
+        )

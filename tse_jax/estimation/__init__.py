@@ -1,0 +1,1 @@
+"""One instant: static estimate, uncertainty, bad data, observability, fusion."""

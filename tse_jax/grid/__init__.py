@@ -1,0 +1,1 @@
+"""The network: labels, admittances, islands, power flow."""

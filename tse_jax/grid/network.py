@@ -1,0 +1,116 @@
+"""The network as plain arrays. Powers and impedances are in per unit, angles in radians."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    label: NDArray[np.str_]
+    type: NDArray[np.int64]  # PQ, PV, SLACK or ISOLATED
+    load: NDArray[np.complex128]  # drawn from the network
+    shunt: NDArray[np.complex128]  # admittance to ground
+    voltage: NDArray[np.complex128]  # as stored in the case, which need not be a solution
+    base_kv: NDArray[np.float64]  # line to line; 0 where the case gives none
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Pi sections, each behind an ideal transformer at its from end."""
+
+    from_bus: NDArray[np.int64]
+    to_bus: NDArray[np.int64]
+    impedance: NDArray[np.complex128]
+    from_shunt: NDArray[np.complex128]  # half the line charging, and any iron losses
+    to_shunt: NDArray[np.complex128]
+    tap: NDArray[np.complex128]  # ratio * exp(j shift); 1 for a line
+    in_service: NDArray[np.bool_]
+    rating: NDArray[np.float64]  # 0 where the case gives none
+
+
+@dataclass(frozen=True, eq=False)
+class Generators:
+    bus: NDArray[np.int64]
+    power: NDArray[np.complex128]
+    vm: NDArray[np.float64]  # set point
+    p_max: NDArray[np.float64]
+    q_min: NDArray[np.float64]
+    q_max: NDArray[np.float64]
+    rating: NDArray[np.float64]
+    in_service: NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """A network. It compares by identity, so that what is derived from it can be cached."""
+
+    name: str
+    base_mva: float
+    buses: Buses
+    branches: Branches
+    generators: Generators
+
+    def __repr__(self) -> str:
+        return f"Network({self.name!r}, {self.n_bus} buses, {self.n_branch} branches)"
+
+    @property
+    def n_bus(self) -> int:
+        return len(self.buses.label)
+
+    @property
+    def n_branch(self) -> int:
+        return len(self.branches.from_bus)
+
+    @cached_property
+    def bus_index(self) -> dict[str, int]:
+        return {label: i for i, label in enumerate(self.buses.label.tolist())}
+
+    @cached_property
+    def branch_labels(self) -> NDArray[np.str_]:
+        """``from-to``, with ``#2``, ``#3`` for later circuits between the same buses."""
+        return np.array([f"{a}-{b}{suffix}" for a, b, suffix in self._circuits()], dtype=str)
+
+    @cached_property
+    def branch_index(self) -> dict[str, int]:
+        """Every spelling of every branch: its ends in either order, and ``#1`` optional."""
+        index = {
+            f"{ends}{end}": k
+            for k, (a, b, suffix) in enumerate(self._circuits())
+            for ends in (f"{a}-{b}", f"{b}-{a}")
+            for end in (suffix, suffix or "#1")
+        }
+        return index | {label: k for k, label in enumerate(self.branch_labels.tolist())}
+
+    @cached_property
+    def passive(self) -> NDArray[np.bool_]:
+        """Buses with no load and no generator in service."""
+        fed = np.zeros(self.n_bus, dtype=bool)
+        fed[self.generators.bus[self.generators.in_service]] = True
+        return (self.buses.load == 0) & ~fed & (self.buses.type != SLACK)
+
+    def _circuits(self) -> list[tuple[str, str, str]]:
+        labels = self.buses.label
+        seen: Counter[frozenset[str]] = Counter()
+        circuits = []
+        ends = labels[self.branches.from_bus].tolist(), labels[self.branches.to_bus].tolist()
+        for a, b in zip(*ends, strict=True):
+            pair = frozenset((a, b))
+            seen[pair] += 1
+            circuits.append((a, b, f"#{seen[pair]}" if seen[pair] > 1 else ""))
+        return circuits
+
+
+def bus_labels(numbers: Sequence[int], names: Sequence[str] | None) -> NDArray[np.str_]:
+    """The case's names if they are unique and free of spaces, else its numbers."""
+    names = [name.strip() for name in names or []]
+    usable = len(set(names)) == len(names) == len(numbers)
+    if usable and all(len(name.split()) == 1 for name in names):
+        return np.array(names, dtype=str)
+    return np.array([str(int(number)) for number in numbers], dtype=str)

@@ -1,0 +1,65 @@
+"""Sensors and their readings as plain arrays.
+
+Signs: flows and currents are positive from the bus into the branch, injections into the network.
+Bus shunts belong to the network. A phasor's sigma is that of each rectangular component.
+"""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+KINDS = ("vm", "im", "p_flow", "q_flow", "p_injection", "q_injection", "v_phasor", "i_phasor")
+BRANCH_KINDS = ("im", "p_flow", "q_flow", "i_phasor")
+INJECTION_KINDS = ("p_injection", "q_injection")
+PHASOR_KINDS = ("v_phasor", "i_phasor")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensors:
+    """One entry a sensor. It compares by identity, like the network that it refers to."""
+
+    name: NDArray[np.str_]
+    kind: NDArray[np.str_]
+    bus: NDArray[np.int64]
+    branch: NDArray[np.int64]  # -1 for a sensor at a bus
+    sigma: NDArray[np.float64]  # pu
+    device: NDArray[np.str_]  # the RTU or PMU; never empty
+    scale: NDArray[np.float64]  # pu for one of the sensor's own units
+    angle_scale: NDArray[np.float64]  # radians for one of its angle units
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def __repr__(self) -> str:
+        return f"Sensors({len(self)}, of which {self.is_phasor.sum()} phasors)"
+
+    @cached_property
+    def is_phasor(self) -> NDArray[np.bool_]:
+        return np.isin(self.kind, PHASOR_KINDS)
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.name.tolist())}
+
+    def select(self, which: np.ndarray) -> "Sensors":
+        """The sensors picked by a mask or by indices."""
+        return replace(self, **{f.name: getattr(self, f.name)[which] for f in fields(self)})
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """A stream of readings, sorted by ``received``, with no missing value and no repeat."""
+
+    received: NDArray[np.float64]  # seconds
+    taken: NDArray[np.float64]  # NaN without a time tag
+    sensor: NDArray[np.int32]  # position in the sensors table
+    value: NDArray[np.float64]  # pu
+    angle: NDArray[np.float64]  # radians; 0 for a sensor that is no phasor
+    origin: pd.Timestamp | None = None  # for dated input, the moment that is second 0
+    counts: dict[str, int] = field(default_factory=dict)  # rows left out: missing, repeated
+
+    def __len__(self) -> int:
+        return len(self.received)

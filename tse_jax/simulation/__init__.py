@@ -1,0 +1,1 @@
+"""Truth trajectories, and the telemetry that they produce."""

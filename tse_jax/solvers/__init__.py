@@ -1,0 +1,1 @@
+"""Constrained weighted least squares and its back ends."""

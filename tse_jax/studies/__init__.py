@@ -1,0 +1,1 @@
+"""Metrics, Monte-Carlo studies and tuning."""

@@ -1,0 +1,1 @@
+"""Over time: frames, predictors, events, trackers, outages."""
