@@ -1,0 +1,168 @@
+"""From MATPOWER's bus, generator and branch tables to a checked network."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tse_jax import limits
+from tse_jax.errors import InputError, raise_faults
+from tse_jax.grid.network import ISOLATED, Branches, Buses, Generators, Network, bus_labels
+
+# The leading columns of each table, as MATPOWER's case format names them.
+COLUMNS = {
+    "bus": ("bus_i", "type", "Pd", "Qd", "Gs", "Bs", "area", "Vm", "Va", "baseKV"),
+    "gen": ("bus", "Pg", "Qg", "Qmax", "Qmin", "Vg", "mBase", "status", "Pmax"),
+    "branch": (
+        "fbus",
+        "tbus",
+        "r",
+        "x",
+        "b",
+        "rateA",
+        "rateB",
+        "rateC",
+        "ratio",
+        "angle",
+        "status",
+    ),
+}
+# Limits may be infinite or absent; every other column enters the equations.
+MAY_BE_UNSET = {"area", "Qmax", "Qmin", "mBase", "Pmax", "rateA", "rateB", "rateC"}
+
+Columns = dict[str, np.ndarray]
+Locate = Callable[[str, int], str]  # where a row of a table is, for a message
+
+
+def network_from_case(
+    case: Mapping[str, Any], name: str, source: str, locate: Locate | None = None
+) -> Network:
+    """Check a case, listing every fault, and convert it to per unit."""
+    locate = locate or (lambda table, row: f"{source}, row {row + 1} of {table}")
+    missing = [key for key in ("baseMVA", *COLUMNS) if key not in case]
+    if missing:
+        raise InputError(f"{source}: has no {', '.join(missing)}; it must be a MATPOWER case")
+    base = _numbers(case, "baseMVA", source).ravel()
+    if base.size != 1 or not 0 < base[0] < np.inf:
+        raise InputError(f"{source}: baseMVA must be one positive number")
+    bus, gen, branch = (_columns(case, table, source) for table in COLUMNS)
+    if not 0 < len(bus["bus_i"]) <= limits.MAX_BUSES:
+        raise InputError(
+            f"{source}: has {len(bus['bus_i']):,} buses; give a network of 1 to "
+            f"{limits.MAX_BUSES:,}"
+        )
+    _check(bus, gen, branch, locate)
+    buses = _buses(bus, base[0], case.get("bus_name"))
+    position = pd.Index(bus["bus_i"]).get_indexer
+    live = buses.type != ISOLATED
+    return Network(
+        name=name,
+        base_mva=float(base[0]),
+        buses=buses,
+        branches=_branches(
+            branch, base[0], position(branch["fbus"]), position(branch["tbus"]), live
+        ),
+        generators=_generators(gen, base[0], position(gen["bus"]), live),
+    )
+
+
+def _numbers(case: Mapping[str, Any], key: str, source: str) -> np.ndarray:
+    try:
+        return np.atleast_2d(np.asarray(case[key], dtype=complex).real)
+    except (TypeError, ValueError):
+        raise InputError(f"{source}: {key} must hold numbers only, in rows of one length") from None
+
+
+def _columns(case: Mapping[str, Any], table: str, source: str) -> Columns:
+    names, values = COLUMNS[table], _numbers(case, table, source)
+    if values.size == 0:
+        values = np.zeros((0, len(names)))
+    if values.ndim != 2 or values.shape[1] < len(names):
+        raise InputError(
+            f"{source}: {table} has {values.shape[-1]} columns; it needs at least these "
+            f"{len(names)}: {' '.join(names)}"
+        )
+    return {name: values[:, i].copy() for i, name in enumerate(names)}
+
+
+def _check(bus: Columns, gen: Columns, branch: Columns, locate: Locate) -> None:
+    faults: list[str] = []
+
+    def flag(table: str, bad: np.ndarray, values: np.ndarray, message: str) -> None:
+        for row in np.flatnonzero(bad):
+            faults.append(f"{locate(table, row)}: {message.format(f'{values[row]:.12g}')}")
+
+    for table, columns in zip(COLUMNS, (bus, gen, branch), strict=True):
+        for key, values in columns.items():
+            if key not in MAY_BE_UNSET:
+                flag(table, ~np.isfinite(values), values, key + " is {}; give a finite number")
+    number, kind = bus["bus_i"], bus["type"]
+    flag("bus", number > np.floor(number), number, "bus number {} must be a whole number")
+    flag("bus", pd.Index(number).duplicated(), number, "bus number {} is repeated; renumber one")
+    flag("bus", ~np.isin(kind, (1, 2, 3, 4)), kind, "bus type {} must be 1, 2, 3 or 4")
+    flag("bus", bus["baseKV"] < 0, bus["baseKV"], "baseKV {} must not be negative")
+    for table, ends in (
+        ("gen", gen["bus"]),
+        ("branch", branch["fbus"]),
+        ("branch", branch["tbus"]),
+    ):
+        flag(table, ~np.isin(ends, number), ends, "unknown bus {}; add it to the bus table")
+    start, end, dead = branch["fbus"], branch["tbus"], number[kind == ISOLATED]
+    closed = (branch["status"] > 0) & ~np.isin(start, dead) & ~np.isin(end, dead)
+    flag("branch", closed & (start == end), start, "both ends are at bus {}; correct one")
+    flag(
+        "branch",
+        closed & (branch["r"] == 0) & (branch["x"] == 0),
+        start,
+        "the branch from bus {} is in service with zero impedance; give it a small reactance",
+    )
+    raise_faults(faults)
+
+
+def _buses(bus: Columns, base: float, names: Any) -> Buses:
+    names = None if names is None else [str(name) for name in np.ravel(names)]
+    return Buses(
+        label=bus_labels(bus["bus_i"].tolist(), names),
+        type=bus["type"].astype(np.int64),
+        load=(bus["Pd"] + 1j * bus["Qd"]) / base,
+        shunt=(bus["Gs"] + 1j * bus["Bs"]) / base,
+        voltage=bus["Vm"] * np.exp(1j * np.radians(bus["Va"])),
+        base_kv=bus["baseKV"],
+    )
+
+
+def _branches(
+    branch: Columns, base: float, start: np.ndarray, end: np.ndarray, live: np.ndarray
+) -> Branches:
+    ratio = np.where(branch["ratio"] == 0, 1, branch["ratio"])
+    return Branches(
+        from_bus=start,
+        to_bus=end,
+        impedance=branch["r"] + 1j * branch["x"],
+        from_shunt=0.5j * branch["b"],
+        to_shunt=0.5j * branch["b"],
+        tap=ratio * np.exp(1j * np.radians(branch["angle"])),
+        in_service=(branch["status"] > 0) & live[start] & live[end],
+        rating=_rating(branch["rateA"]) / base,
+    )
+
+
+def _generators(gen: Columns, base: float, bus: np.ndarray, live: np.ndarray) -> Generators:
+    def limit(key: str, unset: float) -> np.ndarray:
+        return np.where(np.isnan(gen[key]), unset, gen[key]) / base
+
+    return Generators(
+        bus=bus,
+        power=(gen["Pg"] + 1j * gen["Qg"]) / base,
+        vm=gen["Vg"],
+        p_max=limit("Pmax", np.inf),
+        q_min=limit("Qmin", -np.inf),
+        q_max=limit("Qmax", np.inf),
+        rating=_rating(gen["mBase"]) / base,
+        in_service=(gen["status"] > 0) & live[bus],
+    )
+
+
+def _rating(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
