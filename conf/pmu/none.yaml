@@ -1,0 +1,2 @@
+# SCADA alone.
+buses: []
