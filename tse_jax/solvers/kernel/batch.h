@@ -1,0 +1,153 @@
+// A vmap batch: operands that broadcast over leading dimensions, lanes, and threads.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <memory>
+#include <thread>
+#include <vector>
+
+#include "block.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace tse {
+
+namespace ffi = xla::ffi;
+using Shape = ffi::Span<const int64_t>;
+
+// One vector a problem. A leading dimension of size one is shared by the problems along it.
+struct Operand {
+  double* data;
+  Shape shape;
+  int width;  // doubles an element
+
+  template <class Buffer>
+  Operand(const Buffer& buffer)
+      : data(static_cast<double*>(buffer.untyped_data())),
+        shape(buffer.dimensions()),
+        width(sizeof(*buffer.typed_data()) / sizeof(double)) {}
+
+  bool Fits(Shape batch, int64_t length, bool may_broadcast) const {
+    if (shape.size() != batch.size() + 1 || shape.back() != length) return false;
+    for (size_t d = 0; d < batch.size(); ++d)
+      if (shape[d] != batch[d] && !(may_broadcast && shape[d] == 1)) return false;
+    return true;
+  }
+
+  double* Of(int64_t problem, Shape batch) const {
+    int64_t offset = 0, stride = shape.back() * width;
+    for (size_t d = batch.size(); d-- > 0; problem /= batch[d], stride *= shape[d])
+      if (shape[d] != 1) offset += problem % batch[d] * stride;
+    return data + offset;
+  }
+};
+
+inline int64_t Count(Shape batch) {
+  int64_t count = 1;
+  for (int64_t size : batch) count *= size;
+  return count;
+}
+
+// The problems that share one pass of the kernel.
+struct Group {
+  Shape batch;
+  int64_t first;
+};
+
+// An operand as seen by one group. Lanes past the end of the batch repeat its last problem.
+template <class T>
+struct View {
+  static constexpr int kLanes = sizeof(T) / sizeof(double);
+  double* lane[kLanes];
+
+  View(const Operand& operand, const Group& group) {
+    const int64_t last = Count(group.batch) - 1;
+    for (int i = 0; i < kLanes; ++i)
+      lane[i] = operand.Of(std::min(group.first + i, last), group.batch);
+  }
+
+  T operator[](int64_t i) const {
+    if constexpr (kLanes == 1) return lane[0][i];
+    else if constexpr (kLanes == 2) return T{lane[0][i], lane[1][i]};
+    else return T{lane[0][i], lane[1][i], lane[2][i], lane[3][i]};
+  }
+  Pair<T> Complex(int64_t i) const { return {(*this)[2 * i], (*this)[2 * i + 1]}; }
+
+  void Set(int64_t i, const T& value) const {
+    if constexpr (kLanes == 1) lane[0][i] = value;
+    else for (int k = 0; k < kLanes; ++k) lane[k][i] = value[k];
+  }
+  void Set(int64_t i, const Pair<T>& value) const { Set(2 * i, value.x), Set(2 * i + 1, value.y); }
+};
+
+// Scratch memory that each thread keeps from call to call.
+inline void* Scratch(size_t bytes) {
+  struct alignas(64) Line { char bytes[64]; };
+  thread_local std::vector<Line> lines;
+  if (lines.size() <= bytes / sizeof(Line)) lines = std::vector<Line>(bytes / sizeof(Line) + 1);
+  return lines.data();
+}
+
+// Runs task(0) ... task(count - 1); false if memory ran out. The caller works too and waits only
+// for tasks that another thread has begun, so a busy pool cannot deadlock it.
+template <class Task>
+bool ParallelFor(ffi::ThreadPool& pool, int64_t count, bool worth_threads, const Task& task) {
+  struct Progress { std::atomic<int64_t> next{0}, done{0}, failed{0}; };
+  auto progress = std::make_shared<Progress>();
+  auto work = [progress, count, &task] {
+    for (int64_t i; (i = progress->next++) < count; ++progress->done) {
+      try {
+        task(i);
+      } catch (const std::bad_alloc&) {
+        ++progress->failed;
+      }
+    }
+  };
+  const int64_t threads = worth_threads ? std::min(count, pool.num_threads()) : 1;
+  for (int64_t i = 1; i < threads; ++i) pool.Schedule(decltype(work)(work));
+  work();
+  while (progress->done < count) std::this_thread::yield();
+  return !progress->failed;
+}
+
+// `flatten` inlines the whole job, so that it is compiled once for each instruction set.
+template <class T, class Job>
+__attribute__((flatten)) void RunPortable(const Job& job, const Group& group) {
+  job.template Run<T>(group);
+}
+
+#if defined(__x86_64__)
+inline bool HasAvx2() { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
+#define TSE_AVX2 __attribute__((flatten, target("avx2,fma")))
+#else
+inline bool HasAvx2() { return false; }
+#define TSE_AVX2
+#endif
+
+template <class T, class Job>
+TSE_AVX2 void RunAvx2(const Job& job, const Group& group) {
+  job.template Run<T>(group);
+}
+
+// Runs a job over the batch, with the widest lanes that the processor has, up to `most_lanes`.
+// `size` measures the work of one problem, in blocks.
+template <class Job>
+ffi::Error RunBatch(const Job& job, Shape batch, int most_lanes, int64_t size,
+                    ffi::ThreadPool& pool) {
+  constexpr int64_t kWorthThreads = 40000;  // about a fifth of a millisecond
+  const int64_t count = Count(batch);
+  const bool avx2 = HasAvx2() && most_lanes != 2;
+  const int lanes = count == 1 || most_lanes == 1 ? 1 : avx2 ? 4 : 2;
+  const auto task = [&](int64_t i) {
+    const Group group{batch, i * lanes};
+    if (lanes == 4) RunAvx2<Lanes4>(job, group);
+    else if (lanes == 2) RunPortable<Lanes2>(job, group);
+    else if (avx2) RunAvx2<double>(job, group);
+    else RunPortable<double>(job, group);
+  };
+  if (ParallelFor(pool, (count + lanes - 1) / lanes, count * size > kWorthThreads, task))
+    return ffi::Error::Success();
+  return {ffi::ErrorCode::kResourceExhausted, "tse_jax kernel: out of memory"};
+}
+
+}  // namespace tse

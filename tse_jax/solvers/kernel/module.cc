@@ -1,0 +1,202 @@
+// The kernel's three calls, as XLA FFI handlers in a Python module. See solvers/sparse.py.
+#include <Python.h>
+
+#include "system.h"
+
+namespace tse {
+namespace {
+
+using Packed = ffi::Buffer<ffi::S32>;
+using Real = ffi::Buffer<ffi::F64>;
+using Complex = ffi::Buffer<ffi::C128>;
+using RealOut = ffi::ResultBuffer<ffi::F64>;
+using ComplexOut = ffi::ResultBuffer<ffi::C128>;
+
+ffi::Error BadPlan() {
+  return ffi::Error::InvalidArgument("tse_jax kernel: the plan has a size or index out of range");
+}
+
+ffi::Error BadShape() {
+  return ffi::Error::InvalidArgument("tse_jax kernel: an operand's shape does not fit the plan");
+}
+
+bool Read(const Packed& packed, Plan& plan) {
+  const Shape shape = packed.dimensions();
+  const int64_t size = packed.element_count();
+  return shape.size() > 0 && shape.back() == size && plan.Unpack(packed.typed_data(), size) &&
+         plan.SitesAreValid();
+}
+
+Shape Leading(const Operand& result) {
+  return {result.shape.begin(), result.shape.size() ? result.shape.size() - 1 : 0};
+}
+
+// The voltage and the current that each row sees, and the current of each constraint.
+struct Gather {
+  const Plan& plan;
+  Operand admittance, voltage, v_re, v_im, i_re, i_im, injection;
+
+  template <class T>
+  void Run(const Group& group) const {
+    const View<T> y(admittance, group), in(voltage, group), out(injection, group);
+    const View<T> vr(v_re, group), vi(v_im, group), ir(i_re, group), ii(i_im, group);
+    auto* v = static_cast<Pair<T>*>(Scratch(sizeof(Pair<T>) * plan.buses()));
+    for (int64_t b = 0; b < plan.buses(); ++b) v[b] = in.Complex(b);
+    for (int64_t s = 0; s < plan.sites(); ++s) {
+      Pair<T> current{};
+      for (int32_t e = plan.site_entries[s]; e < plan.site_entries[s + 1]; ++e)
+        current += AsBlock(y.Complex(plan.entry[e])) * v[plan.entry_bus[e]];
+      const Pair<T> own = v[plan.site_bus[s]];
+      for (int32_t k = plan.site_rows[s]; k < plan.site_rows[s + 1]; ++k) {
+        const int32_t r = plan.row[k];
+        vr.Set(r, own.x), vi.Set(r, own.y), ir.Set(r, current.x), ii.Set(r, current.y);
+      }
+      if (plan.site_constraint[s] >= 0) out.Set(plan.site_constraint[s], current);
+    }
+  }
+};
+
+ffi::Error GatherCall(ffi::ThreadPool pool, int32_t lanes, Packed packed, Complex admittance,
+                      Complex voltage, RealOut v_re, RealOut v_im, RealOut i_re, RealOut i_im,
+                      ComplexOut injection) {
+  Plan plan;
+  if (!Read(packed, plan)) return BadPlan();
+  const Gather job{plan, admittance, voltage, *v_re, *v_im, *i_re, *i_im, *injection};
+  const Shape batch = Leading(job.v_re);
+  for (const Operand* result : {&job.v_re, &job.v_im, &job.i_re, &job.i_im})
+    if (!result->Fits(batch, plan.rows(), false)) return BadShape();
+  if (!job.admittance.Fits(batch, plan.entries(), true) ||
+      !job.voltage.Fits(batch, plan.buses(), true) ||
+      !job.injection.Fits(batch, plan.constraints(), false))
+    return BadShape();
+  return RunBatch(job, batch, lanes, plan.entries() / 4, pool);
+}
+
+// Assembles, factors and solves. A kept factor is used as it is unless `refactor` is set.
+struct Solve {
+  const Plan& plan;
+  SystemOperands system;
+  Operand residual, force, violation, refactor, step, multiplier, pivot, kept;
+
+  template <class T>
+  void Run(const Group& group) const {
+    double* room = kept.shape.back() ? kept.Of(group.first, group.batch) : nullptr;
+    System<T> s(plan, system, group, room);
+    const View<T> r(residual, group), f(violation, group), b(force, group);
+    for (int64_t i = 0; i < plan.buses(); ++i) s.x[plan.bus_node[i]] = b.Complex(i);
+    T least = T{} + 1.0;
+    if (room && *refactor.Of(group.first, group.batch) == 0) {
+      s.template Assemble<false, true>(&r, &f);
+    } else {
+      s.template Assemble<true, true>(&r, &f);
+      least = s.Factorise();
+    }
+    s.Solve();
+    const View<T> dx(step, group), lambda(multiplier, group);
+    for (int64_t i = 0; i < plan.buses(); ++i) dx.Set(i, s.x[plan.bus_node[i]]);
+    for (int64_t c = 0; c < plan.constraints(); ++c) lambda.Set(c, s.x[plan.constraint_node[c]]);
+    View<T>(pivot, group).Set(0, least);
+  }
+};
+
+ffi::Error SolveCall(ffi::ThreadPool pool, int32_t lanes, Packed packed, Complex admittance,
+                     Real dv_re, Real dv_im, Real di_re, Real di_im, Real weight, Real prior_mean,
+                     Complex prior_skew, Real penalty, Real residual, Complex force,
+                     Complex violation, Real refactor, Real factor, ComplexOut step,
+                     ComplexOut multiplier, RealOut pivot, RealOut kept) {
+  Plan plan;
+  if (!Read(packed, plan) || !plan.FactorIsValid()) return BadPlan();
+  const Solve job{plan,
+                  {admittance, dv_re, dv_im, di_re, di_im, weight, prior_mean, prior_skew, penalty},
+                  residual, force, violation, refactor, *step, *multiplier, *pivot, *kept};
+  const Shape batch = Leading(job.step);
+  const Operand earlier(factor);
+  const int64_t room = earlier.Fits(batch, 0, true) ? 0 : 4 * plan.blocks();
+  if (!job.system.Fit(plan, batch) || !job.residual.Fits(batch, plan.rows(), true) ||
+      !job.force.Fits(batch, plan.buses(), true) ||
+      !job.violation.Fits(batch, plan.constraints(), true) || !job.refactor.Fits(batch, 1, true) ||
+      !job.step.Fits(batch, plan.buses(), false) ||
+      !job.multiplier.Fits(batch, plan.constraints(), false) || !job.pivot.Fits(batch, 1, false) ||
+      !earlier.Fits(batch, room, true) || !job.kept.Fits(batch, room, false))
+    return BadShape();
+  if (room && earlier.data != job.kept.data)
+    for (int64_t i = 0; i < Count(batch); ++i)
+      std::copy_n(earlier.Of(i, batch), room, job.kept.Of(i, batch));
+  return RunBatch(job, batch, room ? 1 : lanes, plan.blocks(), pool);
+}
+
+// The covariance of each bus voltage and the variance of each row, by selected inversion.
+struct Variances {
+  const Plan& plan;
+  SystemOperands system;
+  Operand bus_mean, bus_skew, row;
+
+  template <class T>
+  void Run(const Group& group) const {
+    System<T> s(plan, system, group, nullptr);
+    s.template Assemble<true, false>(nullptr, nullptr);
+    s.Factorise();
+    s.Invert();
+    const View<T> mean(bus_mean, group), skew(bus_skew, group);
+    for (int64_t b = 0; b < plan.buses(); ++b) {
+      const Block<T>& z = s.Diagonal(b);
+      mean.Set(b, 0.5 * (z.a + z.d));
+      skew.Set(b, Pair<T>{0.5 * (z.a - z.d), z.c});
+    }
+    s.RowVariances(View<T>(row, group));
+  }
+};
+
+ffi::Error VariancesCall(ffi::ThreadPool pool, int32_t lanes, Packed packed, Complex admittance,
+                         Real dv_re, Real dv_im, Real di_re, Real di_im, Real weight,
+                         Real prior_mean, Complex prior_skew, Real penalty, RealOut bus_mean,
+                         ComplexOut bus_skew, RealOut row) {
+  Plan plan;
+  if (!Read(packed, plan) || !plan.FactorIsValid()) return BadPlan();
+  const Variances job{
+      plan, {admittance, dv_re, dv_im, di_re, di_im, weight, prior_mean, prior_skew, penalty},
+      *bus_mean, *bus_skew, *row};
+  const Shape batch = Leading(job.row);
+  if (!job.system.Fit(plan, batch) || !job.bus_mean.Fits(batch, plan.buses(), false) ||
+      !job.bus_skew.Fits(batch, plan.buses(), false) || !job.row.Fits(batch, plan.rows(), false))
+    return BadShape();
+  return RunBatch(job, batch, lanes, 3 * plan.blocks(), pool);
+}
+
+auto Common() {
+  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<int32_t>("lanes").Arg<Packed>().Arg<Complex>();
+}
+
+auto WithSystem() {
+  return Common().Arg<Real>().Arg<Real>().Arg<Real>().Arg<Real>().Arg<Real>().Arg<Real>()
+      .Arg<Complex>().Arg<Real>();
+}
+
+XLA_FFI_DEFINE_HANDLER(kGather, GatherCall,
+                       Common().Arg<Complex>()
+                           .Ret<Real>().Ret<Real>().Ret<Real>().Ret<Real>().Ret<Complex>());
+XLA_FFI_DEFINE_HANDLER(kSolve, SolveCall,
+                       WithSystem().Arg<Real>().Arg<Complex>().Arg<Complex>().Arg<Real>()
+                           .Arg<Real>().Ret<Complex>().Ret<Complex>().Ret<Real>().Ret<Real>());
+XLA_FFI_DEFINE_HANDLER(kVariances, VariancesCall,
+                       WithSystem().Ret<Real>().Ret<Complex>().Ret<Real>());
+
+bool Export(PyObject* module, const char* name, XLA_FFI_Handler* handler) {
+  PyObject* capsule = PyCapsule_New(reinterpret_cast<void*>(handler), nullptr, nullptr);
+  const bool added = PyModule_AddObjectRef(module, name, capsule) == 0;
+  Py_XDECREF(capsule);
+  return added;
+}
+
+}  // namespace
+}  // namespace tse
+
+PyMODINIT_FUNC PyInit__kernel() {
+  static PyModuleDef definition{PyModuleDef_HEAD_INIT, "_kernel", nullptr, -1};
+  PyObject* module = PyModule_Create(&definition);
+  if (module && !(tse::Export(module, "gather", tse::kGather) &&
+                  tse::Export(module, "solve", tse::kSolve) &&
+                  tse::Export(module, "variances", tse::kVariances)))
+    Py_CLEAR(module);
+  return module;
+}

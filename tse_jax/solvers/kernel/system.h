@@ -1,0 +1,190 @@
+// The condensed system [G + rho F'F, F'; F, 0], assembled site by site from local gradients.
+#pragma once
+
+#include "batch.h"
+#include "factor.h"
+
+namespace tse {
+
+struct SystemOperands {
+  Operand admittance, dv_re, dv_im, di_re, di_im, weight, prior_mean, prior_skew, penalty;
+
+  bool Fit(const Plan& plan, Shape batch) const {
+    for (const Operand* by_row : {&dv_re, &dv_im, &di_re, &di_im, &weight})
+      if (!by_row->Fits(batch, plan.rows(), true)) return false;
+    return admittance.Fits(batch, plan.entries(), true) &&
+           prior_mean.Fits(batch, plan.buses(), true) &&
+           prior_skew.Fits(batch, plan.buses(), true) &&
+           penalty.Fits(batch, plan.constraints(), true);
+  }
+};
+
+template <class T>
+class System {
+ public:
+  // `kept` is the caller's own room for the factor, or null.
+  System(const Plan& plan, const SystemOperands& in, const Group& group, double* kept)
+      : plan_(plan), admittance_(in.admittance, group), dv_re_(in.dv_re, group),
+        dv_im_(in.dv_im, group), di_re_(in.di_re, group), di_im_(in.di_im, group),
+        weight_(in.weight, group), prior_mean_(in.prior_mean, group),
+        prior_skew_(in.prior_skew, group), penalty_(in.penalty, group) {
+    const int64_t nodes = plan.nodes();
+    pivot_ = static_cast<Block<T>*>(
+        Scratch(sizeof(Block<T>) * (3 * nodes + (kept ? 0 : plan.blocks()) + plan.entries())));
+    work_ = pivot_ + nodes;
+    x = reinterpret_cast<Pair<T>*>(work_ + nodes);
+    y_ = reinterpret_cast<Pair<T>*>(work_ + 2 * nodes);
+    blocks_ = kept ? reinterpret_cast<Block<T>*>(kept) : work_ + 2 * nodes + plan.entries();
+    for (int64_t e = 0; e < plan.entries(); ++e) y_[e] = admittance_.Complex(plan.entry[e]);
+  }
+
+  Pair<T>* x;  // by node: the right-hand side, and after Solve the solution
+
+  // Adds H' W residual + rho F' violation to x, and with kMatrix builds the matrix in that pass.
+  template <bool kMatrix, bool kRhs>
+  void Assemble(const View<T>* residual, const View<T>* violation) {
+    if (kMatrix) StartMatrix();
+    const int32_t* target = plan_.target.data;
+    for (int64_t s = 0; s < plan_.sites(); ++s) {
+      Site site{};
+      for (int32_t k = plan_.site_rows[s]; k < plan_.site_rows[s + 1]; ++k) {
+        const int32_t r = plan_.row[k];
+        const T w = weight_[r];
+        const Pair<T> dv{dv_re_[r], dv_im_[r]}, di{di_re_[r], di_im_[r]};
+        const Pair<T> wv{w * dv.x, w * dv.y}, wi{w * di.x, w * di.y};
+        if (kMatrix) site.vv += Outer(wv, dv), site.iv += Outer(wi, dv), site.ii += Outer(wi, di);
+        if (kRhs) {
+          const T e = (*residual)[r];
+          site.v += {wv.x * e, wv.y * e}, site.i += {wi.x * e, wi.y * e};
+        }
+      }
+      const int32_t c = plan_.site_constraint[s];
+      if (c >= 0) {
+        const T rho = penalty_[c];
+        site.ii.a += rho, site.ii.d += rho;
+        if (kRhs) {
+          const Pair<T> f = violation->Complex(c);
+          site.i += {rho * f.x, rho * f.y};
+          x[plan_.constraint_node[c]] = {Active(c) * f.x, Active(c) * f.y};
+        }
+      }
+      if (kRhs) AddToRhs(s, site);
+      if (kMatrix) target = AddToGain(s, site, target);
+      if (kMatrix && c >= 0) target = AddConstraint(s, c, target);
+    }
+  }
+
+  // Returns the smallest share of a bus's diagonal that its pivot kept: near 0 when singular.
+  T Factorise() {
+    T* diagonal = reinterpret_cast<T*>(x + plan_.nodes());
+    for (int64_t b = 0; b < plan_.buses(); ++b) {
+      const Block<T>& g = blocks_[plan_.column[plan_.bus_node[b]]];
+      diagonal[b] = g.a + g.d;
+    }
+    Factor(plan_, blocks_, pivot_, work_);
+    T least = T{} + 1.0;
+    for (int64_t b = 0; b < plan_.buses(); ++b) {
+      const Block<T>& inverse = blocks_[plan_.column[plan_.bus_node[b]]];
+      const T share = 1.0 / ((inverse.a + inverse.d) * diagonal[b]);
+      const T safe = share > 0.0 ? share : T{};
+      least = safe < least ? safe : least;
+    }
+    return least;
+  }
+
+  void Solve() { Substitute(plan_, blocks_, x); }
+  void Invert() { InvertSelected(plan_, blocks_, work_); }
+  const Block<T>& Diagonal(int64_t bus) const {
+    return blocks_[plan_.column[plan_.bus_node[bus]]];
+  }
+
+  // After Invert: h' Z h for the Jacobian row h of every row.
+  void RowVariances(const View<T>& out) const {
+    const int32_t* target = plan_.target.data;
+    for (int64_t s = 0; s < plan_.sites(); ++s) {
+      const int32_t first = plan_.site_entries[s], last = plan_.site_entries[s + 1];
+      const int32_t bus = plan_.site_bus[s];
+      // The covariance of the site's current, and of its current with its voltage.
+      Block<T> ii{}, iv{};
+      for (int32_t e = first; e < last; ++e) {
+        for (int32_t f = e; f < last; ++f) {
+          const Block<T>& z = blocks_[*target++];
+          const Block<T> yz = AsBlock(y_[f]) * z, term = yz * AsBlock(y_[e]).t();
+          ii += term;
+          if (f != e) ii += term.t();
+          if (plan_.entry_bus[e] == bus) iv += yz;
+          else if (plan_.entry_bus[f] == bus) iv += AsBlock(y_[e]) * z.t();
+        }
+      }
+      if (plan_.site_constraint[s] >= 0) target += last - first;
+      for (int32_t k = plan_.site_rows[s]; k < plan_.site_rows[s + 1]; ++k) {
+        const int32_t r = plan_.row[k];
+        const Pair<T> dv{dv_re_[r], dv_im_[r]}, di{di_re_[r], di_im_[r]};
+        out.Set(r, Dot(dv, Diagonal(bus) * dv) + 2.0 * Dot(di, iv * dv) + Dot(di, ii * di));
+      }
+    }
+  }
+
+ private:
+  // A site's normal equations in its own voltage and current.
+  struct Site {
+    Block<T> vv, iv, ii;
+    Pair<T> v, i;
+  };
+
+  static T Dot(const Pair<T>& u, const Pair<T>& v) { return u.x * v.x + u.y * v.y; }
+  T Active(int64_t c) const { return penalty_[c] > 0.0 ? T{} + 1.0 : T{}; }
+
+  void StartMatrix() {
+    std::memset(static_cast<void*>(blocks_), 0, sizeof(Block<T>) * plan_.blocks());
+    for (int64_t b = 0; b < plan_.buses(); ++b) {
+      const T mean = prior_mean_[b];
+      const Pair<T> skew = prior_skew_.Complex(b);
+      blocks_[plan_.column[plan_.bus_node[b]]] = {mean + skew.x, skew.y, skew.y, mean - skew.x};
+    }
+    // A constraint that is switched off keeps its place in the pattern, with a zero multiplier.
+    for (int64_t c = 0; c < plan_.constraints(); ++c) {
+      const T off = Active(c) - 1.0;
+      blocks_[plan_.column[plan_.constraint_node[c]]] = {off, T{}, T{}, off};
+    }
+  }
+
+  void AddToRhs(int64_t s, const Site& site) {
+    x[plan_.bus_node[plan_.site_bus[s]]] += site.v;
+    for (int32_t e = plan_.site_entries[s]; e < plan_.site_entries[s + 1]; ++e)
+      x[plan_.bus_node[plan_.entry_bus[e]]] += AsBlock(y_[e]).t() * site.i;
+  }
+
+  const int32_t* AddToGain(int64_t s, const Site& site, const int32_t* target) {
+    const int32_t last = plan_.site_entries[s + 1], bus = plan_.site_bus[s];
+    for (int32_t e = plan_.site_entries[s]; e < last; ++e) {
+      const Block<T> y = AsBlock(y_[e]);
+      Block<T> by_current = site.ii * y, by_voltage = site.iv.t() * y;
+      if (plan_.entry_bus[e] == bus) by_current += site.iv, by_voltage += site.vv;
+      for (int32_t f = e; f < last; ++f) {
+        Block<T>& g = blocks_[*target++];
+        SubtractProduct(g, Block<T>{-y_[f].x, -y_[f].y, y_[f].y, -y_[f].x}, by_current);
+        if (plan_.entry_bus[f] == bus) g += by_voltage;
+      }
+    }
+    return target;
+  }
+
+  const int32_t* AddConstraint(int64_t s, int32_t c, const int32_t* target) {
+    const T on = Active(c);
+    for (int32_t e = plan_.site_entries[s]; e < plan_.site_entries[s + 1]; ++e) {
+      const Block<T> y = AsBlock(Pair<T>{on * y_[e].x, on * y_[e].y});
+      const bool below = plan_.constraint_node[c] > plan_.bus_node[plan_.entry_bus[e]];
+      blocks_[*target++] = below ? y : y.t();
+    }
+    return target;
+  }
+
+  const Plan& plan_;
+  const View<T> admittance_, dv_re_, dv_im_, di_re_, di_im_, weight_;
+  const View<T> prior_mean_, prior_skew_, penalty_;
+  Block<T>*blocks_, *pivot_, *work_;
+  Pair<T>* y_;
+};
+
+}  // namespace tse

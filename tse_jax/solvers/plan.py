@@ -1,0 +1,99 @@
+"""Orders and analyses the condensed system, once for each network and sensor set.
+
+``kernel/plan.h`` reads what ``analyse`` packs, and says what each section means.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.linalg import splu
+
+from tse_jax.sensors.model import Model
+
+Indices = NDArray[np.int64]
+
+
+def analyse(model: Model) -> tuple[NDArray[np.int32], int]:
+    """The packed plan, and the number of 2x2 blocks in the factor."""
+    entry_site, entry_bus, row_site, site_bus, constraint_site = (
+        np.asarray(index, dtype=np.int64)
+        for index in (
+            model.entry_site,
+            model.entry_bus,
+            model.row_site,
+            model.site_bus,
+            model.constraint_site,
+        )
+    )
+    n_site, n_constraint = len(site_bus), len(constraint_site)
+    n_node = model.n_bus + n_constraint
+    touches = sp.csr_array(
+        (np.ones(len(entry_bus)), (entry_site, entry_bus)), (n_site, model.n_bus)
+    )
+    bus_node, constraint_node = _number_nodes(touches.T @ touches, site_bus[constraint_site])
+    site_constraint = np.full(n_site, -1)
+    site_constraint[constraint_site] = np.arange(n_constraint)
+
+    entry = np.lexsort((bus_node[entry_bus], entry_site))
+    site_entries = _boundaries(entry_site, n_site)
+    site_multiplier = np.append(constraint_node, -1)[site_constraint]
+    high, low = _assembly_order(bus_node[entry_bus[entry]], site_entries, site_multiplier)
+    column, block_node = _fill(high, low, n_node)
+    block_column = np.repeat(np.arange(n_node), np.diff(column))
+    target = np.searchsorted(block_column * n_node + block_node, low * n_node + high)
+    below = np.flatnonzero(block_node != block_column)
+    update_block = below[np.argsort(block_node[below], kind="stable")]
+
+    sections = [
+        *(bus_node, constraint_node, constraint_site),
+        *(site_bus, site_constraint, site_entries, _boundaries(row_site, n_site)),
+        *(entry, entry_bus[entry], np.argsort(row_site, kind="stable")),
+        *(target, column, block_node),
+        *(_boundaries(block_node[below], n_node), update_block, block_column[update_block]),
+    ]
+    packed = np.concatenate([[len(section) for section in sections], *sections])
+    return packed.astype(np.int32), len(block_node)
+
+
+def _number_nodes(gain: sp.sparray, constraint_bus: Indices) -> tuple[Indices, Indices]:
+    """Buses by minimum degree, and each multiplier right after its bus, so no pivot is zero."""
+    # SciPy offers its minimum-degree order only as a by-product of a factorisation.
+    dominant = sp.csc_array(gain + sp.diags_array(gain.sum(axis=0) + 1))
+    options = {"SymmetricMode": True}
+    rank = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
+    node = np.argsort(np.argsort(np.concatenate([2 * rank, 2 * rank[constraint_bus] + 1])))
+    return node[: len(rank)], node[len(rank) :]
+
+
+def _assembly_order(
+    node: Indices, entries: Indices, multiplier: Indices
+) -> tuple[Indices, Indices]:
+    """Row and column of each block that assembly touches: a site's pairs, then its constraint."""
+    site = np.repeat(np.arange(len(multiplier)), np.diff(entries))
+    each = np.arange(len(node))
+    partners = entries[site + 1] - each
+    first = np.repeat(each, partners)
+    second = first + np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)
+    tied = multiplier[site] >= 0
+    a = np.concatenate([node[first], node[tied]])
+    b = np.concatenate([node[second], multiplier[site[tied]]])
+    order = np.argsort(np.concatenate([site[first], site[tied]]), kind="stable")
+    return np.maximum(a, b)[order], np.minimum(a, b)[order]
+
+
+def _fill(high: Indices, low: Indices, n: int) -> tuple[Indices, Indices]:
+    """The factor's pattern by columns: each column passes its rows on to its parent."""
+    rows = [{j} for j in range(n)]
+    for i, j in zip(high.tolist(), low.tolist(), strict=True):
+        rows[j].add(i)
+    columns = []
+    for j in range(n):
+        columns.append(sorted(rows[j]))
+        rows[j].clear()
+        if len(columns[j]) > 1:
+            rows[columns[j][1]].update(columns[j][2:])
+    return np.cumsum([0, *map(len, columns)]), np.concatenate(columns)
+
+
+def _boundaries(owner: Indices, n: int) -> Indices:
+    return np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=n))])

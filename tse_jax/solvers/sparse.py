@@ -1,0 +1,89 @@
+"""The fast path: the C++ kernel assembles, factors and solves the condensed system."""
+
+import importlib
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from tse_jax.sensors.functions import Local
+from tse_jax.sensors.model import Model, gather
+from tse_jax.solvers.plan import analyse
+from tse_jax.solvers.system import Blocks, Rhs, Step, System, Variances
+
+# A factor with this many blocks costs so much more than a solve that it is kept and reused.
+REUSE_FROM_BLOCKS = 40_000
+
+
+@cache
+def kernel_available() -> bool:
+    """Whether the kernel was built at install. The first call registers it with XLA."""
+    try:
+        kernel = importlib.import_module("tse_jax.solvers._kernel")
+    except ImportError:
+        return False
+    for name in ("gather", "solve", "variances"):
+        jax.ffi.register_ffi_target(f"tse_jax_{name}", getattr(kernel, name), platform="cpu")
+    return True
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse:
+    model: Model
+    plan: Array
+    factor_size: int = field(metadata={"static": True})
+    lanes: int = field(default=4, metadata={"static": True})  # at most; the processor decides
+    name = "sparse"
+
+    @classmethod
+    def build(cls, model: Model) -> "Sparse":
+        plan, blocks = analyse(model)
+        return cls(model, jnp.asarray(plan), 4 * blocks if blocks >= REUSE_FROM_BLOCKS else 0)
+
+    def gather(self, admittance: Array, voltage: Array) -> tuple[Local, Array]:
+        return _gather(self, admittance, voltage)
+
+    def solve(self, system: System, rhs: Rhs, factor: Array, reuse: Array) -> Step:
+        results = (rhs.force, rhs.violation, _real(1), factor)
+        operands = (*jax.tree.leaves(system), *rhs, jnp.where(reuse, 0.0, 1.0)[None], factor)
+        call = _bind(self, "solve", results, input_output_aliases=_aliases(factor, len(operands)))
+        voltage, multiplier, pivot, factor = call(*operands)
+        return Step(voltage, multiplier, pivot[0], factor)
+
+    def variances(self, system: System) -> Variances:
+        call = _bind(self, "variances", (*system.prior, system.weight))
+        mean, skew, row = call(*jax.lax.stop_gradient(jax.tree.leaves(system)))
+        return Variances(Blocks(mean, skew), row)
+
+
+def _real(size: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((size,), jnp.float64)
+
+
+def _aliases(factor: Array, position: int) -> dict[int, int]:
+    return {position: 3} if factor.size else {}
+
+
+def _bind(solver: Sparse, name: str, like: tuple, **options: Any) -> Any:
+    kernel_available()
+    results = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in like]
+    call = jax.ffi.ffi_call(f"tse_jax_{name}", results, vmap_method="expand_dims", **options)
+    return partial(call, solver.plan, lanes=np.int32(solver.lanes))
+
+
+@jax.custom_jvp
+def _gather(solver: Sparse, admittance: Array, voltage: Array) -> tuple[Local, Array]:
+    rows = _real(solver.model.n_row)
+    injections = jax.ShapeDtypeStruct(solver.model.constraint_site.shape, jnp.complex128)
+    *local, injection = _bind(solver, "gather", (*[rows] * 4, injections))(admittance, voltage)
+    return Local(*local), injection
+
+
+@_gather.defjvp
+def _gather_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return jax.jvp(partial(gather, primals[0].model), primals[1:], tangents[1:])

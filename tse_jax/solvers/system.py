@@ -1,0 +1,93 @@
+"""The linear system of one Gauss-Newton iteration, as every back end sees it.
+
+    [H'WH + P   F'] [step      ]   [H'W residual + force]
+    [F          0 ] [multiplier] = [violation           ]
+
+P is block diagonal. Vectors over buses and constraints are complex numbers, standing for real pairs.
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float
+
+from tse_jax.sensors.functions import Local
+from tse_jax.sensors.model import Model
+
+
+class Blocks(NamedTuple):
+    """A symmetric 2x2 matrix for each bus: the map from v to ``mean * v + skew * conj(v)``."""
+
+    mean: Float[Array, " bus"]
+    skew: Complex[Array, " bus"]
+
+    def times(self, v: Complex[Array, " bus"]) -> Complex[Array, " bus"]:
+        return self.mean * v + self.skew * v.conj()
+
+    def along(self, direction: Complex[Array, " bus"]) -> Float[Array, " bus"]:
+        """The quadratic form: for a covariance and a unit direction, the variance along it."""
+        return (direction.conj() * self.times(direction)).real
+
+
+class System(NamedTuple):
+    admittance: Complex[Array, " entry"]
+    gradient: Local
+    weight: Float[Array, " row"]
+    prior: Blocks
+    # Zero switches a constraint off. Any other value gives the same solution; one near the
+    # weight of a power sensor lets the kernel do without pivoting.
+    penalty: Float[Array, " constraint"]
+
+
+class Rhs(NamedTuple):
+    residual: Float[Array, " row"]
+    force: Complex[Array, " bus"]
+    violation: Complex[Array, " constraint"]
+
+
+class Step(NamedTuple):
+    voltage: Complex[Array, " bus"]
+    multiplier: Complex[Array, " constraint"]
+    # The least share of its diagonal that a pivot kept; 1 from a back end that pivots.
+    pivot: Float[Array, ""]
+    factor: Float[Array, " _"]  # empty unless the back end keeps it for reuse
+
+
+class Variances(NamedTuple):
+    """Blocks of the covariance of the estimate."""
+
+    bus: Blocks
+    row: Float[Array, " row"]
+
+
+class Solver(Protocol):
+    """A back end: a pytree that holds the model and whatever it has analysed."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def factor_size(self) -> int: ...
+
+    def gather(self, admittance: Array, voltage: Array) -> tuple[Local, Array]: ...
+
+    def solve(self, system: System, rhs: Rhs, factor: Array, reuse: Bool[Array, ""]) -> Step: ...
+
+    def variances(self, system: System) -> Variances: ...
+
+
+def solve_once(solver: Solver, system: System, rhs: Rhs) -> Step:
+    """Solve without keeping or reusing a factor."""
+    return solver.solve(system, rhs, jnp.zeros(0), jnp.array(False))
+
+
+def as_real(z: Array) -> Array:
+    return jnp.concatenate([z.real, z.imag], axis=-1)
+
+
+def as_complex(x: Array) -> Array:
+    real, imaginary = jnp.split(x, 2, axis=-1)
+    return real + 1j * imaginary

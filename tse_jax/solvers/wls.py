@@ -1,0 +1,158 @@
+"""Constrained weighted least squares by Gauss-Newton, with implicit derivatives.
+
+minimise    sum(weight * (value - h(V))^2) + prior(V)
+subject to  no current injected at the zero-injection buses
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from tse_jax.sensors import functions
+from tse_jax.sensors.model import gather
+from tse_jax.solvers.system import (
+    Blocks,
+    Rhs,
+    Solver,
+    System,
+    as_complex,
+    as_real,
+    solve_once,
+)
+
+# The last factor serves again while steps are this small and shrink this fast.
+REUSE_BELOW = 0.1
+REUSE_CONTRACTION = 0.3
+MOST_REFINEMENTS = 50
+
+
+class Problem(NamedTuple):
+    admittance: Complex[Array, " entry"]
+    value: Float[Array, " row"]  # finite, also where the weight is zero
+    weight: Float[Array, " row"]
+    penalty: Float[Array, " constraint"]  # see System
+    anchor: Complex[Array, " bus"]  # where the prior is centred
+    prior: Blocks
+
+
+class Solution(NamedTuple):
+    voltage: Complex[Array, " bus"]  # the start, if the iteration did not converge
+    multiplier: Complex[Array, " constraint"]
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+    pivot: Float[Array, ""]  # see Step
+
+
+def polar_prior(anchor: Complex[Array, " bus"], radial: Array, tangential: Array) -> Blocks:
+    """Weights on moving along and across each anchor. The second, alone, holds an angle."""
+    square = anchor.real**2 + anchor.imag**2
+    doubled = jnp.where(square > 0, anchor**2 * (1 / jnp.where(square > 0, square, 1.0)), 1.0)
+    mean = jnp.broadcast_to((radial + tangential) / 2, anchor.shape)
+    return Blocks(mean, (radial - tangential) / 2 * doubled)
+
+
+def predict(solver: Solver, admittance: Array, voltage: Array) -> Float[Array, " row"]:
+    """h(V), by the back end's fastest way."""
+    local, _ = solver.gather(admittance, voltage)
+    return functions.evaluate(solver.model.functions, solver.model.row_code, local)
+
+
+def linearise(solver: Solver, problem: Problem, voltage: Array) -> tuple[System, Rhs]:
+    local, injection = solver.gather(problem.admittance, voltage)
+    value, gradient = functions.differentiate(solver.model.functions, solver.model.row_code, local)
+    system = System(problem.admittance, gradient, problem.weight, problem.prior, problem.penalty)
+    force = problem.prior.times(problem.anchor - voltage)
+    return system, Rhs(problem.value - value, force, -injection)
+
+
+def advance(voltage: Array, step: Array) -> Array:
+    """Take a step in magnitude and angle, which stays accurate where the angle moves far."""
+    square = voltage.real**2 + voltage.imag**2
+    relative = step * voltage.conj() * (1 / jnp.where(square > 0, square, 1.0))
+    # exp(j angle) as a Pade approximant squared twice: unlike sine and cosine, XLA vectorises it.
+    quarter = relative.imag / 4
+    c, s = 1 - quarter**2 / 12, quarter / 2
+    turn = jax.lax.complex(c**2 - s**2, 2 * c * s) * (1 / (c**2 + s**2))
+    return jnp.where(square > 0, voltage * (1 + relative.real) * turn**4, step)
+
+
+@jax.custom_jvp
+def solve(
+    solver: Solver, problem: Problem, start: Array, tolerance: Array, most_iterations: Array
+) -> Solution:
+    """Iterate until no real or imaginary part moves by ``tolerance``."""
+
+    def unfinished(carry: tuple) -> Array:
+        _, _, count, _, size, *_ = carry
+        return (size >= tolerance) & (count < most_iterations)  # false for a NaN too
+
+    def iterate(carry: tuple) -> tuple:
+        voltage, _, count, pivot, last_size, reuse, factor = carry
+        step = solver.solve(*linearise(solver, problem, voltage), factor, reuse)
+        size = _largest(step.voltage)
+        # The constraints are linear, so a last step in a straight line meets them exactly.
+        moved = jnp.where(size < tolerance, voltage + step.voltage, advance(voltage, step.voltage))
+        pivot = jnp.where(reuse, pivot, step.pivot)
+        if solver.factor_size:
+            reuse = size < jnp.minimum(REUSE_BELOW, REUSE_CONTRACTION * last_size)
+        return moved, step.multiplier, count + 1, pivot, size, reuse, step.factor
+
+    nothing = jnp.zeros(problem.penalty.shape, dtype=complex)
+    first = (start, nothing, jnp.int32(0), 1.0, jnp.inf, False, jnp.zeros(solver.factor_size))
+    voltage, multiplier, count, pivot, size, *_ = jax.lax.while_loop(unfinished, iterate, first)
+    converged = (size < tolerance) & jnp.isfinite(voltage.real.sum())
+    voltage = jnp.where(converged, voltage, start)
+    return Solution(voltage, jnp.where(converged, multiplier, 0), converged, count, pivot)
+
+
+def _lagrangian(solver: Solver, problem: Problem, unknowns: Array) -> Array:
+    """Of the voltages and then the multipliers, as reals. Its gradient is zero at the solution."""
+    model = solver.model
+    voltage, multiplier = jnp.split(as_complex(unknowns), [model.n_bus])
+    local, injection = gather(model, problem.admittance, voltage)
+    residual = problem.value - functions.evaluate(model.functions, model.row_code, local)
+    cost = problem.weight @ residual**2 + problem.prior.along(voltage - problem.anchor).sum()
+    return cost / 2 + (problem.penalty > 0) @ (multiplier.conj() * injection).real
+
+
+@solve.defjvp
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, tuple]:
+    """The implicit function theorem, with the exact Hessian of the Lagrangian.
+
+    The gain matrix lacks the curvature that residuals add, so it only preconditions a refinement,
+    which converges as fast as Gauss-Newton itself did.
+    """
+    solver, problem = primals[:2]
+    n = solver.model.n_bus
+    solution = solve(*primals)
+    unknowns = as_real(jnp.concatenate([solution.voltage, solution.multiplier]))
+    optimality = jax.grad(partial(_lagrangian, solver), argnums=1)
+    _, pull = jax.jvp(lambda p: optimality(p, unknowns), (problem,), (tangents[1],))
+    _, hessian = jax.linearize(partial(optimality, problem), unknowns)
+    system, _ = linearise(solver, problem, solution.voltage)
+
+    def refine(matvec: Callable, rhs: Array) -> Array:
+        def correct(carry: tuple) -> tuple:
+            x, count, _ = carry
+            left = jnp.split(as_complex(rhs - matvec(as_real(x))), [n])
+            step = solve_once(solver, system, Rhs(jnp.zeros_like(problem.value), *left))
+            x += jnp.concatenate([step.voltage, step.multiplier])
+            return x, count + 1, _largest(step.voltage) > 1e-10 * _largest(x[:n])
+
+        first = jnp.zeros_like(as_complex(rhs)), 0, solution.converged
+        x, *_ = jax.lax.while_loop(lambda c: c[2] & (c[1] < MOST_REFINEMENTS), correct, first)
+        return as_real(x)
+
+    change = -as_complex(jax.lax.custom_linear_solve(hessian, pull, refine, symmetric=True))
+    voltage = jnp.where(solution.converged, change[:n], tangents[2])
+    discrete: Any = np.zeros((), dtype=jax.dtypes.float0)
+    return solution, Solution(voltage, change[n:], discrete, discrete, jnp.zeros(()))
+
+
+def _largest(z: Array) -> Array:
+    return jnp.maximum(abs(z.real), abs(z.imag)).max()
