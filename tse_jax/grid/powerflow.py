@@ -33,8 +33,8 @@ def power_flow(
     live = energised(network, reference)
     slack = _slack_buses(network, reference) & live
     held = _set_points(network, slack)
-    owner = np.where(slack, every, -1)
-    balance = Balance(bus_admittance(network, closed), live, ~np.isnan(held), owner, slack * 1.0)
+    owner, share = np.where(slack, every, -1), slack.astype(float)
+    balance = Balance(bus_admittance(network, closed), live, ~np.isnan(held), owner, share)
     g = network.generators
     injection = -network.buses.load
     np.add.at(injection, g.bus[g.in_service], g.power[g.in_service])

@@ -41,8 +41,8 @@ def _angles(network: Network, closed: NDArray[np.bool_]) -> NDArray[np.float64]:
         return stored
     held = np.where(reference == np.arange(network.n_bus), 0.0, np.nan)
     # A forest settles how many whole turns lie in each loop; the rest is spread over the mesh.
-    forest = spanning_forest(network, closed, abs(b.impedance))
-    rough = _fit(network, forest * 1.0, shift, held, 0.0)
+    forest = spanning_forest(network, closed, np.abs(b.impedance))
+    rough = _fit(network, forest.astype(float), shift, held, 0.0)
     rest = np.angle(np.exp(1j * (shift - rough[b.from_bus] + rough[b.to_bus])))
     return stored + rough + _fit(network, _stiffness(network, closed), rest, held, 0.0)
 
