@@ -1,0 +1,200 @@
+import struct
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tse_jax.errors import InputError
+from tse_jax.io.c37118 import framing
+from tse_jax.io.c37118.configuration import Channel, Configuration, Station, encode_configuration
+from tse_jax.io.c37118.data import Layout
+from tse_jax.io.c37118.decoder import MOST_STREAMS, Counts, Decoder
+from tse_jax.io.c37118.framing import CFG1, CFG2, DATA, Frame, Splitter, pack
+
+
+def decode(data, piece=None):
+    decoder, piece = Decoder(), piece or len(data) or 1
+    frames = [f for i in range(0, len(data), piece) for f in decoder.feed(data[i : i + piece])]
+    decoder.finish()
+    return frames, decoder.counts
+
+
+def altered(data, **changes):
+    return pack(Splitter().feed(data)[0]._replace(**changes))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_number_format_in_one_stream(version):
+    channels = (Channel("V", False, 9.15527), Channel("I", True, 0.45776))
+    stations = tuple(Station("S", form, channels, form, form % 3, form % 2) for form in range(16))
+    configuration = Configuration(1, stations, time_base=2**24 - 1, version=version)
+    sent = np.tile([290e3 * np.exp(-3j), 14e3 * np.exp(2j)], 16)
+    layout = Layout(configuration)
+    data = encode_configuration(configuration) + layout.encode(1e9 + 0.98, sent)
+    (frame, gaps), counts = decode(data + layout.encode(1e9 + 1, sent * np.tile([np.nan, 1], 16)))
+    assert frame.time == pytest.approx(1e9 + 0.98, abs=2e-7)
+    assert frame.valid.all()
+    np.testing.assert_allclose(frame.magnitude * np.exp(1j * frame.angle), sent, rtol=1e-4)
+    assert gaps.valid.tolist() == [False, True] * 16
+    assert counts == Counts(data_frames=2, configuration_frames=1, absent_phasors=16)
+
+
+def test_polar_integer_magnitudes_are_unsigned_and_overflow_is_absent():
+    configuration = Configuration(1, (Station("S", 1, (Channel("V", False, 2.0),), 1),))
+    body = struct.pack(">HHh4x", 0, 0x8000, -15708)
+    data = pack(Frame(DATA, 2, 1, 5, 0, body)) + Layout(configuration).encode(6, [1e6])
+    (frame, overflow), _ = decode(encode_configuration(configuration) + data)
+    assert (frame.magnitude[0], frame.angle[0]) == pytest.approx((65536, -1.5708))
+    assert frame.valid[0] and not overflow.valid[0]
+
+
+@pytest.mark.parametrize(
+    ("stat", "invalid", "unsynchronised"),
+    [
+        *[(stat, 2, 0) for stat in (0x8000, 0x4000, 0xC000, 0xA000)],
+        *[(stat, 0, 2) for stat in (0x2000, 0x1000, 0x01C0)],
+        *[(stat, 0, 0) for stat in (0x0803, 0x0400, 0x0200, 0x0080)],
+    ],
+)
+def test_stat_flags_condemn_their_own_station_only(sample, stat, invalid, unsynchronised):
+    both = replace(sample.configuration, stations=sample.configuration.stations * 2)
+    data = encode_configuration(both) + Layout(both).encode(1, np.ones(4), [0, stat])
+    (frame,), counts = decode(data)
+    assert frame.valid.tolist() == [True] * 2 + [not invalid + unsynchronised] * 2
+    assert (counts.invalid_phasors, counts.unsynchronised_phasors) == (invalid, unsynchronised)
+
+
+@pytest.mark.parametrize(
+    ("fraction", "valid"), [(0x0F000000, False), (1_000_000, False), (0x10000000, True)]
+)
+def test_time_quality(sample, fraction, valid):
+    (frame,), _ = decode(sample.header + altered(sample.frame(0), fraction=fraction))
+    assert frame.valid.tolist() == [valid] * 2
+
+
+def test_names_are_unique_and_outlive_a_change_of_configuration():
+    a = Station("Sub A", 1, (Channel("V, pos"), Channel("V, pos"), Channel("")))
+    b = Station("Sub A", 2, (Channel("V, pos"),))
+    names = Configuration(1, (a, b, b)).names
+    assert names[:3] == ("Sub_A_1.V_pos", "Sub_A_1.V_pos#2", "Sub_A_1.phasor")
+    assert names[3:] == ("Sub_A_2.V_pos", "Sub_A_2#2.V_pos")
+    assert Configuration(1, (b,)).names == names[3:4]
+
+
+@pytest.mark.parametrize("label", [b"V\xe4st\0junk", "Väst".encode(), b" V\xe4st"])
+def test_labels_as_devices_write_them(sample, label):
+    body = Splitter().feed(sample.header)[0].body.replace(b"North".ljust(16), label.ljust(16))
+    (frame,), _ = decode(altered(sample.header, body=body) + sample.frame(0))
+    assert frame.configuration.names[0] == "Väst_11.V1"
+
+
+def test_configuration_change_in_mid_stream(sample):
+    new = replace(sample.configuration, stations=(Station("South", 12, (Channel("V1"),)),))
+    late = Layout(new).encode(5, [100.0])
+    decoder = Decoder()
+    assert len(decoder.feed(sample.frame(0) + sample.header + sample.frame(1))) == 1
+    assert not decoder.wants_configuration
+    assert decoder.feed(late) == [] and decoder.wants_configuration
+    (frame,) = decoder.feed(encode_configuration(new) + late)
+    assert (frame.configuration.names, frame.magnitude[0]) == (("South_12.V1",), 100)
+    assert (decoder.counts.unconfigured_frames, decoder.counts.configuration_changes) == (2, 1)
+
+
+def test_cfg1_serves_until_cfg2_and_never_after(sample):
+    other = replace(sample.configuration, time_base=2_000_000)
+    capability = encode_configuration(other, kind=CFG1)
+    frame = sample.frame(25)
+    frames, _ = decode(capability + frame + sample.header + frame + capability + frame)
+    assert [f.time - sample.start for f in frames] == [0.25, 0.5, 0.5]
+
+
+def test_a_malformed_configuration_retires_the_old_one(sample):
+    frames, counts = decode(sample.header + altered(sample.header, body=b"?") + sample.frame(0))
+    assert (frames, counts.malformed_frames, counts.unconfigured_frames) == ([], 1, 1)
+
+
+def test_a_damaged_length_holds_nothing_up(sample):
+    decoder = Decoder()
+    decoder.feed(sample.header + b"\xaa\x02\xff\xff" + sample.frame(0)[4:])
+    assert sample.numbers(decoder.feed(sample.frame(1))) == [1]
+    assert decoder.counts.corrupt_frames == 1
+
+
+def test_neighbouring_corrupt_frames_and_a_cut_end_each_count(sample):
+    bad = sample.frame(1)[:-1] + bytes([sample.frame(1)[-1] ^ 1])
+    frames, counts = decode(sample.header + bad * 3 + sample.frame(2) + sample.frame(3)[:20])
+    assert sample.numbers(frames) == [2]
+    assert (counts.corrupt_frames, counts.skipped_bytes) == (4, 3 * len(bad) + 20)
+
+
+JUNK = st.lists(
+    st.binary(max_size=20) | st.sampled_from([b"\xaa", b"\xaa\x02\x00\x18", b"\xaa\x31\xff\xff"]),
+    max_size=4,
+).map(b"".join)
+FATE = st.tuples(st.sampled_from(["keep", "keep", "flip", "cut"]), st.integers(0, 999), JUNK)
+
+
+@given(st.lists(FATE, max_size=12), st.integers(1, 90))
+def test_exactly_the_intact_frames_survive_however_the_bytes_arrive(sample, fates, piece):
+    data, intact, lost = bytearray(sample.header), [], 0
+    for k, (fate, where, junk) in enumerate(fates):
+        frame = bytearray(sample.frame(k))
+        if fate == "flip":
+            frame[where % len(frame)] ^= 1 << where % 7
+        elif fate == "cut":
+            del frame[where % (len(frame) - 2) :]
+        else:
+            intact.append(k)
+        lost += len(junk) + len(frame) * (fate != "keep")
+        data += junk + frame
+    for size in (piece, None):
+        frames, counts = decode(bytes(data), size)
+        assert sample.numbers(frames) == intact
+        assert counts.skipped_bytes == lost
+        assert bool(counts.corrupt_frames) == bool(lost)
+
+
+@given(st.lists(st.tuples(st.integers(0, 999), st.integers(0, 255)), max_size=4), st.data())
+def test_nonsense_under_a_right_checksum_is_accounted_for(sample, edits, draw):
+    body = bytearray(Splitter().feed(sample.header)[0].body)
+    for where, byte in edits:
+        body[where % len(body)] = byte
+    numbers = draw.draw(st.binary(min_size=22, max_size=22))
+    frames, c = decode(altered(sample.header, body=body) + altered(sample.frame(0), body=numbers))
+    assert c.configuration_frames + c.malformed_frames == 1
+    assert c.data_frames + c.unconfigured_frames == 1
+    assert all(np.isfinite((f.magnitude + f.angle)[f.valid]).all() for f in frames)
+
+
+def test_false_starts_cost_linear_work(sample, monkeypatch):
+    framing._powers()
+    summed, crc = [], framing.crc_hqx
+    data = sample.header + b"\xaa\x31\xff\xff" * 20_000 + sample.frame(3)
+    monkeypatch.setattr(framing, "crc_hqx", lambda d, c: summed.append(len(d)) or crc(d, c))
+    assert sample.numbers(decode(data, 1000)[0]) == [3]
+    assert sum(summed) < 2 * len(data)
+
+
+def test_memory_is_bounded(sample):
+    framing._powers()
+    decoder, random = Decoder(), np.random.default_rng(0)
+    tracemalloc.start()
+    for _ in range(200):
+        decoder.feed(random.bytes(20_000))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 400_000
+    for stream in range(MOST_STREAMS + 5):
+        decoder.feed(altered(sample.header, stream=stream))
+    assert len(decoder.configurations) == MOST_STREAMS
+
+
+def test_the_longest_frame_and_beyond():
+    longest = Frame(CFG2, 1, 1, 0, 0, np.random.default_rng(0).bytes(0xFFFF - 16))
+    data, splitter = b"junk" + pack(longest), Splitter()
+    assert splitter.feed(data[:-1]) + splitter.feed(data[-1:]) == [longest]
+    with pytest.raises(InputError, match="fewer phasors"):
+        pack(longest._replace(body=longest.body + b"."))

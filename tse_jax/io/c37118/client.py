@@ -1,0 +1,188 @@
+"""A TCP client of one PMU or concentrator that outlives the faults of the connection."""
+
+import errno
+import os
+import selectors
+import socket
+import time
+from contextlib import suppress
+from typing import Self
+
+from tse_jax.errors import InputError
+from tse_jax.io.c37118.commands import SEND_CFG2, TURN_OFF, TURN_ON, encode_command
+from tse_jax.io.c37118.data import Phasors
+from tse_jax.io.c37118.decoder import Decoder
+
+_ASK_AGAIN = 1.0  # seconds between requests for the configuration
+_READ_SIZE = 16384  # small enough to decode in a few milliseconds
+
+
+class Client:
+    """Call ``poll`` in a loop. There is no thread: connecting, too, happens inside ``poll``.
+
+    ``stream`` is the IDCODE that the device expects in commands. A connection that brings no data
+    for ``stall`` seconds (at least three frames) is given up. The wait before the next attempt
+    doubles from ``backoff[0]`` to ``backoff[1]`` seconds, until data flow again.
+    """
+
+    def __init__(
+        self,
+        host: str,
+        port: int,
+        *,
+        stream: int = 1,
+        stall: float = 5.0,
+        backoff: tuple[float, float] = (0.25, 10.0),
+    ) -> None:
+        if not 0 <= stream <= 0xFFFF:
+            raise InputError(f"a stream's IDCODE lies between 0 and 65535, not {stream}")
+        if not (stall > 0 and 0 < backoff[0] <= backoff[1]):
+            raise InputError("stall and backoff must be positive seconds, the shorter wait first")
+        self.decoder = Decoder()
+        self.state = "waiting"  # then "connecting", "configuring", "streaming"; last "closed"
+        self.last_fault = ""
+        self.connections = self.stalls = 0
+        self._addresses = _resolve(host, port)
+        self._stream, self._stall, self._backoff = stream, stall, backoff
+        self._wait = backoff[0]
+        self._deadline = self._ask_at = 0.0  # the end of the present state's patience; next request
+        self._socket: socket.socket | None = None
+        self._selector = selectors.DefaultSelector()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def poll(self, timeout: float) -> list[Phasors]:
+        """The frames that have come, as soon as there are any; none after ``timeout`` seconds."""
+        if self.state == "closed":
+            raise InputError("this client is closed; make a new one")
+        end = time.monotonic() + timeout
+        while True:
+            try:
+                frames = self._advance(end)
+            except OSError as error:
+                frames = []
+                self._give_up(error.strerror or str(error))
+            if frames or time.monotonic() >= end:
+                return frames
+
+    def close(self) -> None:
+        if self.state == "streaming":
+            self._command(TURN_OFF)
+        self._disconnect()
+        self._selector.close()
+        self.state = "closed"
+
+    def _advance(self, end: float) -> list[Phasors]:
+        """Wait for one thing to happen, until ``end`` at the latest."""
+        wait = max(0.0, min(min(end, self._deadline) - time.monotonic(), _ASK_AGAIN))
+        if self._socket is None:
+            time.sleep(wait)
+            if time.monotonic() >= self._deadline:
+                self._connect()
+            return []
+        frames = []
+        # Read before judging: after a pause in the caller, the data are waiting in the socket.
+        if self._selector.select(wait):
+            if self.state == "connecting":
+                self._connected(self._socket)
+            else:
+                frames = self._receive(self._socket)
+        if not frames and time.monotonic() >= self._deadline:
+            self._time_out()
+        if self.state != "connecting":
+            self._ask_for_configuration()
+        return frames
+
+    def _connect(self) -> None:
+        family, address = self._addresses[0]
+        link = socket.socket(family, socket.SOCK_STREAM)
+        self._selector.register(link, selectors.EVENT_WRITE)
+        self._socket = link
+        link.setblocking(False)
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._enter("connecting")
+        with suppress(BlockingIOError):
+            link.connect(address)
+
+    def _connected(self, link: socket.socket) -> None:
+        code = link.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        if not code and link.getsockname() == link.getpeername():
+            code = errno.ECONNREFUSED  # with nobody on a local port, TCP can connect to itself
+        if code:
+            raise OSError(code, os.strerror(code))
+        self._selector.modify(link, selectors.EVENT_READ)
+        self.connections += 1
+        self._ask_at = 0.0
+        self._enter("configuring")
+
+    def _receive(self, link: socket.socket) -> list[Phasors]:
+        try:
+            data = link.recv(_READ_SIZE)
+        except BlockingIOError:
+            return []
+        if not data:
+            raise ConnectionError("the sender closed the connection")
+        frames = self.decoder.feed(data)
+        if self.state == "configuring" and self.decoder.configurations:
+            # Only now: some senders cannot take two commands in one packet.
+            self._command(TURN_ON)
+            self._ask_at = 0.0
+            self._enter("streaming")
+        if frames:
+            self._wait = self._backoff[0]
+            self._enter("streaming")
+        return frames
+
+    def _ask_for_configuration(self) -> None:
+        if self.decoder.wants_configuration and time.monotonic() >= self._ask_at:
+            self._command(SEND_CFG2)
+            self._ask_at = time.monotonic() + _ASK_AGAIN
+
+    def _command(self, command: int) -> None:
+        # A broken connection shows at the next read; frames already decoded must not go with it.
+        with suppress(OSError):
+            if self._socket:
+                self._socket.sendall(encode_command(self._stream, command))
+
+    def _enter(self, state: str) -> None:
+        periods = [3 * configuration.period for configuration in self.decoder.configurations]
+        self.state, self._deadline = state, time.monotonic() + max([self._stall, *periods])
+
+    def _time_out(self) -> None:
+        self.stalls += self.state != "connecting"
+        faults = {
+            "connecting": "no answer",
+            "configuring": f"no configuration came; is the stream's IDCODE {self._stream}?",
+            "streaming": "the data stopped",
+        }
+        raise TimeoutError(faults[self.state])
+
+    def _give_up(self, fault: str) -> None:
+        if self.state in ("waiting", "connecting"):  # a name may stand for IPv6 and IPv4 alike
+            self._addresses.append(self._addresses.pop(0))
+        self._disconnect()
+        self.state, self.last_fault = "waiting", fault
+        self._deadline = time.monotonic() + self._wait
+        self._wait = min(2 * self._wait, self._backoff[1])
+
+    def _disconnect(self) -> None:
+        if self._socket:
+            self._selector.unregister(self._socket)
+            self._socket.close()
+            self._socket = None
+        self.decoder.finish()
+
+
+def _resolve(host: str, port: int) -> list[tuple[int, tuple]]:
+    """Looked up once, because a look-up cannot be given a time limit."""
+    if not host or not 0 < port <= 0xFFFF:
+        raise InputError(f"{host}:{port} is no address; give a host and a port from 1 to 65535")
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        raise InputError(f"cannot find the host {host!r}; check its name or give its IP") from None
+    return [(family, address) for family, _, _, _, address in found]
