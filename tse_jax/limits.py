@@ -1,6 +1,6 @@
 """Limits on the size of input, far above real use, so that a mistake is refused quickly."""
 
-MAX_FILE_BYTES = 16 * 2**30  # a table or a trajectory, on disk and after decompression
+MAX_FILE_BYTES = 8 * 2**30  # a table or a trajectory, on disk and after decompression
 MAX_WHOLE_FILE_BYTES = 2**29  # the same for a file that is held whole: a network, a workbook
 MAX_LINE_BYTES = 2**24  # one row of a text table
 MAX_BUSES = 1_000_000

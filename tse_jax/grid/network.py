@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
@@ -47,6 +48,15 @@ class Generators:
     in_service: NDArray[np.bool_]
 
 
+@dataclass(frozen=True, eq=False)
+class Aliases:
+    """The user's own names, where closed switches fused buses or the model added some."""
+
+    bus: dict[str, int]  # each of the user's buses, in the user's order, and where it went
+    branch: dict[str, int]  # further names of branches
+    ends: NDArray[np.str_]  # (2, branch): the buses between which the user drew each branch
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
     """A network. It compares by identity, so that what is derived from it can be cached."""
@@ -56,6 +66,7 @@ class Network:
     buses: Buses
     branches: Branches
     generators: Generators
+    aliases: Aliases | None = None
 
     def __repr__(self) -> str:
         return f"Network({self.name!r}, {self.n_bus} buses, {self.n_branch} branches)"
@@ -70,7 +81,15 @@ class Network:
 
     @cached_property
     def bus_index(self) -> dict[str, int]:
-        return {label: i for i, label in enumerate(self.buses.label.tolist())}
+        index = {label: i for i, label in enumerate(self.buses.label.tolist())}
+        return index | self.aliases.bus if self.aliases else index
+
+    @cached_property
+    def branch_ends(self) -> NDArray[np.str_]:
+        """Labels of the from and the to bus of each branch, as the user knows them."""
+        if self.aliases:
+            return self.aliases.ends
+        return self.buses.label[np.stack([self.branches.from_bus, self.branches.to_bus])]
 
     @cached_property
     def branch_labels(self) -> NDArray[np.str_]:
@@ -86,6 +105,7 @@ class Network:
             for ends in (f"{a}-{b}", f"{b}-{a}")
             for end in (suffix, suffix or "#1")
         }
+        index |= self.aliases.branch if self.aliases else {}
         return index | {label: k for k, label in enumerate(self.branch_labels.tolist())}
 
     @cached_property
@@ -96,11 +116,9 @@ class Network:
         return (self.buses.load == 0) & ~fed & (self.buses.type != SLACK)
 
     def _circuits(self) -> list[tuple[str, str, str]]:
-        labels = self.buses.label
         seen: Counter[frozenset[str]] = Counter()
         circuits = []
-        ends = labels[self.branches.from_bus].tolist(), labels[self.branches.to_bus].tolist()
-        for a, b in zip(*ends, strict=True):
+        for a, b in self.branch_ends.T.tolist():
             pair = frozenset((a, b))
             seen[pair] += 1
             circuits.append((a, b, f"#{seen[pair]}" if seen[pair] > 1 else ""))
@@ -114,3 +132,14 @@ def bus_labels(numbers: Sequence[int], names: Sequence[str] | None) -> NDArray[n
     if usable and all(len(name.split()) == 1 for name in names):
         return np.array(names, dtype=str)
     return np.array([str(int(number)) for number in numbers], dtype=str)
+
+
+def with_user_buses(result: xr.Dataset, network: Network) -> xr.Dataset:
+    """A result over the user's own buses: fused ones repeated, those that the model added left out.
+
+    Fused buses share one voltage. An injection belongs to them together, and shows at each.
+    """
+    if network.aliases is None:
+        return result
+    own = network.aliases.bus
+    return result.isel(bus=list(own.values())).assign_coords(bus=np.array(list(own), dtype=str))

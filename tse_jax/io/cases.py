@@ -14,6 +14,7 @@ from tse_jax.grid.network import ISOLATED, Branches, Buses, Generators, Network,
 COLUMNS = {
     "bus": ("bus_i", "type", "Pd", "Qd", "Gs", "Bs", "area", "Vm", "Va", "baseKV"),
     "gen": ("bus", "Pg", "Qg", "Qmax", "Qmin", "Vg", "mBase", "status", "Pmax"),
+    "dcline": ("fbus", "tbus", "status", "Pf", "Pt", "Qf", "Qt"),
     "branch": (
         "fbus",
         "tbus",
@@ -40,21 +41,25 @@ def network_from_case(
 ) -> Network:
     """Check a case, listing every fault, and convert it to per unit."""
     locate = locate or (lambda table, row: f"{source}, row {row + 1} of {table}")
-    missing = [key for key in ("baseMVA", *COLUMNS) if key not in case]
+    missing = [key for key in ("baseMVA", "bus", "gen", "branch") if key not in case]
     if missing:
         raise InputError(f"{source}: has no {', '.join(missing)}; it must be a MATPOWER case")
     base = _numbers(case, "baseMVA", source).ravel()
     if base.size != 1 or not 0 < base[0] < np.inf:
         raise InputError(f"{source}: baseMVA must be one positive number")
-    bus, gen, branch = (_columns(case, table, source) for table in COLUMNS)
+    bus, gen, dcline, branch = (_columns(case, table, source) for table in COLUMNS)
     if not 0 < len(bus["bus_i"]) <= limits.MAX_BUSES:
         raise InputError(
             f"{source}: has {len(bus['bus_i']):,} buses; give a network of 1 to "
             f"{limits.MAX_BUSES:,}"
         )
-    _check(bus, gen, branch, locate)
+    _check(bus, gen, dcline, branch, locate)
     buses = _buses(bus, base[0], case.get("bus_name"))
     position = pd.Index(bus["bus_i"]).get_indexer
+    # The AC network sees a DC line as a load at one end and a source at the other.
+    on = (dcline["status"] > 0) / base[0]
+    np.add.at(buses.load, position(dcline["fbus"]), on * (dcline["Pf"] - 1j * dcline["Qf"]))
+    np.add.at(buses.load, position(dcline["tbus"]), -on * (dcline["Pt"] + 1j * dcline["Qt"]))
     live = buses.type != ISOLATED
     return Network(
         name=name,
@@ -69,7 +74,7 @@ def network_from_case(
 
 def _numbers(case: Mapping[str, Any], key: str, source: str) -> np.ndarray:
     try:
-        return np.atleast_2d(np.asarray(case[key], dtype=complex).real)
+        return np.atleast_2d(np.asarray(case.get(key, []), dtype=complex).real)
     except (TypeError, ValueError):
         raise InputError(f"{source}: {key} must hold numbers only, in rows of one length") from None
 
@@ -86,28 +91,30 @@ def _columns(case: Mapping[str, Any], table: str, source: str) -> Columns:
     return {name: values[:, i].copy() for i, name in enumerate(names)}
 
 
-def _check(bus: Columns, gen: Columns, branch: Columns, locate: Locate) -> None:
+def _check(bus: Columns, gen: Columns, dcline: Columns, branch: Columns, locate: Locate) -> None:
     faults: list[str] = []
 
     def flag(table: str, bad: np.ndarray, values: np.ndarray, message: str) -> None:
         for row in np.flatnonzero(bad):
             faults.append(f"{locate(table, row)}: {message.format(f'{values[row]:.12g}')}")
 
-    for table, columns in zip(COLUMNS, (bus, gen, branch), strict=True):
+    for table, columns in zip(COLUMNS, (bus, gen, dcline, branch), strict=True):
         for key, values in columns.items():
             if key not in MAY_BE_UNSET:
                 flag(table, ~np.isfinite(values), values, key + " is {}; give a finite number")
     number, kind = bus["bus_i"], bus["type"]
-    flag("bus", number > np.floor(number), number, "bus number {} must be a whole number")
+    flag(
+        "bus",
+        (number > np.floor(number)) | (abs(number) > 2**53),
+        number,
+        "bus number {} must be a whole number",
+    )
     flag("bus", pd.Index(number).duplicated(), number, "bus number {} is repeated; renumber one")
     flag("bus", ~np.isin(kind, (1, 2, 3, 4)), kind, "bus type {} must be 1, 2, 3 or 4")
     flag("bus", bus["baseKV"] < 0, bus["baseKV"], "baseKV {} must not be negative")
-    for table, ends in (
-        ("gen", gen["bus"]),
-        ("branch", branch["fbus"]),
-        ("branch", branch["tbus"]),
-    ):
-        flag(table, ~np.isin(ends, number), ends, "unknown bus {}; add it to the bus table")
+    for table, columns in (("gen", gen), ("dcline", dcline), ("branch", branch)):
+        for ends in (columns[key] for key in ("bus", "fbus", "tbus") if key in columns):
+            flag(table, ~np.isin(ends, number), ends, "unknown bus {}; add it to the bus table")
     start, end, dead = branch["fbus"], branch["tbus"], number[kind == ISOLATED]
     closed = (branch["status"] > 0) & ~np.isin(start, dead) & ~np.isin(end, dead)
     flag("branch", closed & (start == end), start, "both ends are at bus {}; correct one")
