@@ -111,7 +111,7 @@ class Machines:
         q = np.select(
             [self.limited > 0, self.limited < 0], [high, low], self.total(self.power.imag)
         )
-        return self.total(self.power.real) + 1j * q
+        return (self.total(self.power.real) + 1j * q).astype(complex)
 
     def act(self, time: float, vm: Floats, q: Floats) -> tuple[NDArray[np.int64], ...]:
         """Returns the buses that reach their upper limit, their lower one, and that leave one."""

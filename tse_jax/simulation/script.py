@@ -13,8 +13,8 @@ from tse_jax.grid.network import Network
 from tse_jax.grid.powerflow import NoSolution, closed_branches, power_flow
 from tse_jax.simulation.scenario import Event, Scenario
 
-# The busiest line is sought among so many, and its loss may lower no voltage by more than this.
-CANDIDATES, LARGEST_DIP = 20, 0.1
+CANDIDATES = 20  # lines tried in search of the busiest one that can be spared
+LARGEST_DIP, LARGEST_TURN = 0.1, np.radians(30)  # what its loss may do to any voltage
 
 
 class Action(NamedTuple):
@@ -98,7 +98,8 @@ def _busiest_line(network: Network, voltage: NDArray[np.complex128]) -> str | No
             after = power_flow(network, closed & (np.arange(network.n_branch) != k))
         except NoSolution:
             continue
-        if (abs(voltage) - abs(after)).max() < LARGEST_DIP:
+        dip, turn = abs(voltage) - abs(after), np.angle(after * voltage.conj())
+        if dip.max() < LARGEST_DIP and np.ptp(turn) < LARGEST_TURN:
             return str(network.branch_labels[k])
     warnings.warn(f"{network.name} has no line to spare, so none is tripped", stacklevel=2)
     return None
