@@ -1,0 +1,123 @@
+"""``tse_jax.estimate``: the state at one instant, or at each of many."""
+
+import warnings
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tse_jax.api.snapshots import bus_positions, read_snapshots
+from tse_jax.errors import raise_faults, require_float64
+from tse_jax.estimation.dataset import NOT_CONVERGED, OUTPUTS, to_dataset
+from tse_jax.estimation.estimator import Estimator, get_estimator
+from tse_jax.estimation.observability import observability_warning
+from tse_jax.estimation.rescue import Options
+from tse_jax.estimation.static import Batch, estimate_batch
+from tse_jax.grid.network import with_user_buses
+from tse_jax.io.networks import read_network
+from tse_jax.io.sensors import read_sensors
+
+LOSSES = ("squares", "huber")
+
+
+def estimate(
+    network: Any,
+    sensors: Any,
+    values: Any,
+    *,
+    outputs: str | Iterable[str] = ("voltages", "sigmas", "flows"),
+    bad_data: bool = False,
+    false_alarm: float = 0.01,
+    loss: str = "squares",
+    tolerance: float = 1e-8,
+    solver: str = "auto",
+    zero_injection: Iterable[str | int] | None = None,
+) -> xr.Dataset:
+    """Estimate every bus voltage by weighted least squares, from a flat start.
+
+    Args:
+        network, sensors: whatever ``read_network`` and ``read_sensors`` take. Pass their results
+            when calling more than once: the analysis of the pair is then reused.
+        values: an array (..., sensor) in each sensor's own unit (pu unless the sensors table says
+            otherwise), with phasors as complex numbers and NaN for a missing reading; an xarray
+            object over ``sensor``; or a measurements table, which gives a ``time`` dimension.
+        outputs: any of ``voltages`` (always given), ``sigmas``, ``flows``, ``flow_sigmas`` and
+            ``residuals``.
+        bad_data: find bad readings and estimate without them. It adds the ``residuals``.
+        false_alarm: the share of clean snapshots in which each bad-data test may fire.
+        loss: ``squares``, or ``huber``, which is linear beyond 1.5 sigma.
+        tolerance: the step, in pu, below which the iteration stops.
+        solver: ``auto``, ``sparse``, ``dense`` or ``hachtel``.
+        zero_injection: labels of the buses that inject nothing. By default, those with no load,
+            no generator in service and no injection sensor.
+
+    Returns:
+        ``vm`` (pu) and ``va`` (degrees) over the leading dimensions and ``bus``, NaN where they
+        cannot be estimated, with ``status`` (0 is ok), ``iterations`` and ``objective``.
+    """
+    require_float64()
+    outputs = (
+        tuple(outputs)
+        if isinstance(outputs, Iterable) and not isinstance(outputs, str)
+        else (str(outputs),)
+    )
+    options = _options(outputs, bad_data, false_alarm, loss, tolerance)
+    network = read_network(network)
+    sensors = read_sensors(sensors, network)
+    snapshots = read_snapshots(values, sensors)
+    estimator = get_estimator(network, sensors, solver, bus_positions(network, zero_injection))
+    batch = estimate_batch(estimator, snapshots.values, options)
+    result = to_dataset(estimator, batch, options, outputs, snapshots.leading)
+    for message in _warnings(estimator, batch, result["status"].values):
+        warnings.warn(message, stacklevel=2)
+    result = result.assign_coords(snapshots.coords) if snapshots.coords else result
+    return with_user_buses(result, network)
+
+
+def _options(outputs: tuple, bad_data: Any, false_alarm: Any, loss: Any, tolerance: Any) -> Options:
+    faults = [
+        f"outputs: {name!r} is unknown; choose among {', '.join(OUTPUTS)}"
+        for name in outputs
+        if name not in OUTPUTS
+    ]
+    if not isinstance(bad_data, bool | np.bool_):
+        faults.append(f"bad_data={bad_data!r}: give true or false")
+    if loss not in LOSSES:
+        faults.append(f"loss={loss!r}: choose {' or '.join(LOSSES)}")
+    faults += [
+        f"{name}={value!r}: give a number between 0 and 1"
+        for name, value in (("false_alarm", false_alarm), ("tolerance", tolerance))
+        if not (isinstance(value, Real) and 0 < float(value) < 1)
+    ]
+    raise_faults(faults)
+    wanted = "sigmas" in outputs, bool(bad_data) or "residuals" in outputs
+    return Options(float(tolerance), loss == "huber", bool(bad_data), float(false_alarm), *wanted)
+
+
+def _warnings(estimator: Estimator, batch: Batch, status: np.ndarray) -> list[str]:
+    def among(mask: np.ndarray) -> str:
+        return f" in {mask.sum()} of {mask.size} snapshots" if mask.size > 1 else ""
+
+    messages = []
+    if (partial := batch.each(lambda view: view.found.unobservable.any())).any():
+        text = observability_warning(
+            estimator.network,
+            estimator.sensors,
+            zero_injection=estimator.zero_injection,
+            available=batch.views[batch.which[partial.argmax()]].available,
+        )
+        first = "in the first of them, " if partial.sum() > 1 else ""
+        messages.append(f"readings are too few{among(partial)}: {first}{text or 'see the NaNs'}")
+    if batch.pivoted.any():
+        messages.append(
+            f"the problem is ill-conditioned{among(batch.pivoted)}, so the slower pivoted solver "
+            "took over; look for tiny sigmas and near-zero impedances"
+        )
+    if (failed := status == NOT_CONVERGED).any():
+        messages.append(
+            f"the estimate did not converge{among(failed)} and is NaN; `tse check` looks for wrong "
+            "units and signs, and the bad_data option leaves wild readings out"
+        )
+    return messages

@@ -1,0 +1,127 @@
+"""Bad readings: the chi-square test, the largest normalised residual, and what neither can see."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+from scipy.special import chdtrc, chdtri
+
+from tse_jax.estimation.estimator import Estimator, View
+from tse_jax.estimation.observability import Indices, Mask
+from tse_jax.estimation.readings import add_noise, exact_readings
+from tse_jax.estimation.rescue import (
+    MOST_VARIANCE_ERROR,
+    Attempt,
+    Options,
+    attempt,
+    robust_residuals,
+)
+from tse_jax.sensors.table import Sensors
+
+# Below this redundancy an error of 100 sigma adds less than 1 to the normalised residual.
+CRITICAL_BELOW = 1e-4
+# Residuals that are correlated this closely form a critical set.
+CRITICAL_CORRELATION = 0.999
+# A reading is blamed only if it explains this much more of the objective than any rival does.
+# The wrong one of two is then blamed less than once in 100 times, whatever their correlation.
+MARGIN = 6.0
+GROSS_FROM = 100.0  # a normalised residual that may have bent the estimate beyond linearity
+MOST_REJECTIONS = 200  # in one snapshot; past it the sigmas or the network are at fault
+PROBES = 16
+
+
+class Screening(NamedTuple):
+    final: Attempt
+    rejected: dict[int, float]  # sensor -> its normalised residual when it was rejected
+    suspects: list[Indices]  # sets that hold a bad reading, which cannot be told from the rest
+
+
+def p_value(objective: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """The chance of so large an objective from good readings; NaN without redundancy."""
+    return np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), objective), np.nan)
+
+
+def thresholds(sensors: Sensors, false_alarm: float) -> np.ndarray:
+    """Normalised residuals of which good readings pass any in ``false_alarm`` of snapshots."""
+    real, phasor = np.sqrt(chdtri([1, 2], false_alarm / len(sensors)))
+    return np.where(sensors.is_phasor, phasor, real)
+
+
+def screen(estimator: Estimator, view: View, values: np.ndarray, options: Options) -> Screening:
+    """Remove the worst reading and estimate again, until none stands out."""
+    limit = thresholds(estimator.sensors, options.false_alarm)
+
+    def without(sensors: list[int]) -> Attempt:
+        available = view.available.copy()
+        available[sensors] = False
+        return attempt(estimator, estimator.view(available, view.alive), values, options)
+
+    rejected: dict[int, float] = {}
+    suspects: dict[int, Indices] = {}  # under the member that is set aside during the search
+    current = attempt(estimator, view, values, options)
+    score = _scores(estimator, current, values)
+    while (score > limit).any() and len(rejected) + len(suspects) < MOST_REJECTIONS:
+        worst = int(np.argmax(score * (score > limit)))
+        following = without([*rejected, *suspects, worst])
+        after = _scores(estimator, following, values)
+        close = score**2 > (CRITICAL_CORRELATION * score[worst]) ** 2 - MARGIN
+        rivals = np.flatnonzero(close & (after < np.minimum(score / 2, score[worst] - 3)))
+        if len(rivals) > 1 or _known(following) < _known(current):
+            suspects[worst] = np.union1d(rivals, [worst])
+        else:
+            rejected[worst] = float(score[worst])
+        current, score = following, after
+
+    cleared = [i for i in rejected if _agrees(estimator.sensors, current, i, limit[i])]
+    rejected = {i: score for i, score in rejected.items() if i not in cleared}
+    if cleared or suspects:
+        current = without(list(rejected))
+    if suspects and not current.fit.converged:
+        current = without([*rejected, *np.concatenate(list(suspects.values()))])
+    return Screening(current, rejected, list(suspects.values()))
+
+
+def critical_sensors(
+    estimator: Estimator, view: View, voltage: np.ndarray
+) -> tuple[Mask, list[Indices]]:
+    """The critical sensors and the critical sets, at one operating point.
+
+    Whatever the noise, the members of a set have one normalised residual. So a few draws of noise
+    find them, without the residual covariance.
+    """
+    exact = exact_readings(estimator.network, estimator.sensors, voltage)
+    probes = [view], add_noise(estimator.sensors, exact, 0, PROBES), np.tile(voltage, (PROBES, 1))
+    spread, residuals = estimator.assess(*probes, True)
+    if not spread.error[0] < MOST_VARIANCE_ERROR:
+        _, residuals = estimator.pivoted.assess(*probes, True)
+    assert residuals is not None
+    critical = view.found.used & (residuals.redundancy[0] < CRITICAL_BELOW)
+    tested = np.flatnonzero(view.found.used & ~critical & np.isfinite(residuals.score[0]))
+    reach = np.sqrt(2 * PROBES * (1 - CRITICAL_CORRELATION))
+    pairs = KDTree(np.asarray(residuals.score).T[tested]).query_pairs(reach, output_type="ndarray")
+    graph = sp.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(tested),) * 2)
+    _, group = connected_components(graph, directed=False)
+    return critical, [tested[group == g] for g in np.flatnonzero(np.bincount(group) > 1)]
+
+
+def _scores(estimator: Estimator, tried: Attempt, values: np.ndarray) -> np.ndarray:
+    residuals = tried.residuals
+    assert residuals is not None
+    if tried.fit.converged and not residuals.score.max() < GROSS_FROM:
+        residuals = robust_residuals(estimator, tried, values)
+    return np.nan_to_num(residuals.score)
+
+
+def _known(tried: Attempt) -> int:
+    return int(tried.view.found.observable.sum() + (tried.view.found.island >= 0).sum())
+
+
+def _agrees(sensors: Sensors, tried: Attempt, sensor: int, limit: float) -> bool:
+    """Whether a rejected reading fits the estimate made without it, so that others were at fault."""
+    assert tried.residuals is not None
+    spread = np.sqrt(sensors.sigma[sensor] ** 2 + abs(tried.residuals.variance[sensor]))
+    # A phasor's variance is that of its looser component, which could hide an error in the other.
+    spread = sensors.sigma[sensor] if sensors.is_phasor[sensor] else spread
+    return bool(tried.fit.converged and abs(tried.residuals.residual[sensor]) < limit * spread)

@@ -1,0 +1,154 @@
+"""A batch of estimates as an xarray dataset, with NaN wherever there is no estimate."""
+
+from collections.abc import Collection, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tse_jax.estimation.bad_data import CRITICAL_BELOW, p_value, thresholds
+from tse_jax.estimation.estimator import Estimator
+from tse_jax.estimation.flows import power_sigmas, powers
+from tse_jax.estimation.rescue import Options
+from tse_jax.estimation.static import Batch
+
+OUTPUTS = ("voltages", "sigmas", "flows", "flow_sigmas", "residuals")
+STATUS = ("ok", "partly_observable", "bad_data", "not_converged", "unobservable")
+OK, PARTLY_OBSERVABLE, BAD_DATA, NOT_CONVERGED, UNOBSERVABLE = range(len(STATUS))
+VERDICTS = ("used", "missing", "unused", "critical", "suspect", "rejected")
+USED, MISSING, UNUSED, CRITICAL, SUSPECT, REJECTED = range(len(VERDICTS))
+
+# name -> (last dimension or None, array over snapshots, attributes)
+Variables = dict[str, tuple[str | None, np.ndarray, dict]]
+
+
+def to_dataset(
+    estimator: Estimator,
+    batch: Batch,
+    options: Options,
+    outputs: Collection[str],
+    leading: Mapping[Any, int],
+) -> xr.Dataset:
+    """``leading`` names the dimensions, and their sizes, into which the snapshots unfold."""
+    variables = _state(batch, options, "sigmas" in outputs)
+    flows = powers(estimator, batch) if {"flows", "flow_sigmas"} & set(outputs) else {}
+    if "flow_sigmas" in outputs:
+        flows |= power_sigmas(estimator, batch)
+    for name, values in flows.items():
+        units = {"units": "MW" if name.startswith("p") else "Mvar"}
+        dim = "bus" if "injection" in name else "branch"
+        variables[name] = dim, values * estimator.network.base_mva, units
+    if options.residuals:
+        variables |= _readings(estimator, batch, options)
+    variables["status"] = None, _status(estimator, batch, options), _flags(STATUS)
+    data = {
+        name: (
+            (*leading, *([dim] if dim else [])),
+            array.reshape((*leading.values(), *array.shape[1:])),
+            attrs,
+        )
+        for name, (dim, array, attrs) in variables.items()
+    }
+    dims = tuple(dict.fromkeys(dim for dim, _, _ in variables.values() if dim))
+    return xr.Dataset(data, _coordinates(estimator, dims), {"solver": estimator.solver.name})
+
+
+def _state(batch: Batch, options: Options, sigmas: bool) -> Variables:
+    fit: Any = batch.fit
+    converged = fit.converged[:, None]
+    has_vm = batch.each(lambda view: view.found.island >= 0) & converged
+    has_va = batch.each(lambda view: view.found.observable) & converged
+    va = np.angle(fit.voltage, deg=True)
+    variables: Variables = {
+        "vm": ("bus", _blank(abs(fit.voltage), has_vm), {"units": "pu"}),
+        "va": ("bus", _blank(va, has_va), {"units": "degree"}),
+        "iterations": (None, np.array(fit.iterations), {}),
+        "objective": (None, np.where(fit.converged, fit.objective, np.nan), {}),
+        "pivoted": (None, batch.pivoted, {}),
+    }
+    if sigmas and batch.spread is not None:
+        variables["vm_sigma"] = (
+            "bus",
+            _blank(np.array(batch.spread.vm_sigma), has_vm),
+            {"units": "pu"},
+        )
+        variables["va_sigma"] = (
+            "bus",
+            _blank(np.degrees(batch.spread.va_sigma), has_va),
+            {"units": "degree"},
+        )
+    if sigmas or options.residuals:
+        freedom = np.array(batch.each(lambda view: view.layout.freedom))
+        variables["degrees_of_freedom"] = None, freedom, {}
+        # Only the least-squares minimum follows the chi-square distribution.
+        chance = p_value(variables["objective"][1], freedom * (not options.huber))
+        variables["p_value"] = None, chance, {}
+    return variables
+
+
+def _readings(estimator: Estimator, batch: Batch, options: Options) -> Variables:
+    assert batch.residuals is not None
+    residual, score, redundancy, _ = map(np.array, batch.residuals)
+    converged = np.asarray(batch.fit.converged)[:, None]
+    used = batch.each(lambda view: view.found.used)
+    present = batch.each(lambda view: view.available)
+    critical = converged & (redundancy < CRITICAL_BELOW)
+    verdict = np.select([~present, ~used, critical], [MISSING, UNUSED, CRITICAL], USED)
+    group = np.full(used.shape, -1, dtype=np.int16)
+    score = _blank(score, used & converged)
+    for i, screening in batch.screenings.items():
+        for number, members in enumerate(screening.suspects):
+            verdict[i, members], group[i, members] = SUSPECT, number
+        for sensor, value in screening.rejected.items():
+            verdict[i, sensor], score[i, sensor] = REJECTED, value
+    residual = _blank(
+        residual / estimator.sensors.scale, (used | (verdict == REJECTED)) & converged
+    )
+    return {
+        "residual": (
+            "sensor",
+            residual,
+            {"long_name": "reading less estimate, in the sensor's unit"},
+        ),
+        "normalised_residual": ("sensor", score, {}),
+        "redundancy": ("sensor", _blank(redundancy, used & converged), {}),
+        "verdict": ("sensor", verdict.astype(np.int8), _flags(VERDICTS)),
+        "suspect_set": ("sensor", group, {}),
+    }
+
+
+def _status(estimator: Estimator, batch: Batch, options: Options) -> np.ndarray:
+    tainted = np.zeros(len(batch.which), dtype=bool)
+    if options.bad_data and batch.residuals is not None:
+        limit = thresholds(estimator.sensors, options.false_alarm)
+        tainted |= np.asarray(batch.residuals.score > limit).any(axis=1)
+        if not options.huber:
+            freedom = batch.each(lambda view: view.layout.freedom)
+            tainted |= p_value(np.asarray(batch.fit.objective), freedom) < options.false_alarm
+        tainted[[i for i, screening in batch.screenings.items() if screening.suspects]] = True
+    conditions = {
+        UNOBSERVABLE: batch.each(lambda view: (view.found.island < 0).all()),
+        NOT_CONVERGED: ~np.asarray(batch.fit.converged),
+        BAD_DATA: tainted,
+        PARTLY_OBSERVABLE: batch.each(lambda view: view.found.unobservable.any()),
+    }
+    return np.select(list(conditions.values()), list(conditions), OK).astype(np.int8)
+
+
+def _blank(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return values if known.all() else np.where(known, values, np.nan)
+
+
+def _flags(meanings: tuple[str, ...]) -> dict:
+    return {
+        "flag_values": np.arange(len(meanings), dtype=np.int8),
+        "flag_meanings": " ".join(meanings),
+    }
+
+
+@lru_cache(maxsize=16)
+def _coordinates(estimator: Estimator, dims: tuple[str, ...]) -> xr.Coordinates:
+    network = estimator.network
+    labels = {"bus": network.buses.label, "sensor": estimator.sensors.name}
+    return xr.Coordinates({d: network.branch_labels if d == "branch" else labels[d] for d in dims})

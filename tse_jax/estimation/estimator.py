@@ -1,0 +1,177 @@
+"""Everything that depends on a network and its sensors alone, and the compiled batch calls."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tse_jax.estimation import snapshot
+from tse_jax.estimation.observability import Mask, Observability, analyse
+from tse_jax.estimation.snapshot import Fit, Fixed, Layout, Residuals, Spread
+from tse_jax.grid.network import Network
+from tse_jax.grid.powerflow import closed_branches
+from tse_jax.grid.start import flat_start
+from tse_jax.grid.topology import energised, islands
+from tse_jax.sensors.model import admittances
+from tse_jax.sensors.table import Sensors
+from tse_jax.solvers.choose import choose_solver
+from tse_jax.solvers.scale import constraint_penalty, holding_weight
+from tse_jax.solvers.system import Blocks
+
+CHUNK = 8  # snapshots at a time: enough for the SIMD lanes, few enough for the cache
+DENSE_CHUNKS_UP_TO = 500  # buses
+LIVE_FROM = 0.5  # pu
+
+
+class View(NamedTuple):
+    """The network as one set of present readings shows it."""
+
+    found: Observability
+    layout: Layout
+    available: Mask
+    alive: Mask
+
+
+class Estimator:
+    """Batches run along a first axis, with one view for all snapshots or one for each."""
+
+    def __init__(
+        self, network: Network, sensors: Sensors, name: str, zero_injection: tuple[int, ...] | None
+    ) -> None:
+        self.network, self.sensors, self.zero_injection = network, sensors, zero_injection
+        self.solver = choose_solver(network, sensors, name, zero_injection)
+        self.model = jax.tree.map(np.asarray, self.solver.model)
+        self.closed = closed_branches(network)
+        self.reference = islands(network, self.closed)
+        self.flat = flat_start(network, self.closed)
+        self.stiffness = holding_weight(network, sensors)
+        self.penalty = constraint_penalty(sensors)
+        scale = sensors.scale if (sensors.scale != 1).any() else None
+        admittance = jax.jit(admittances)(self.solver.model, self.closed)
+        self.fixed = jax.device_put(
+            Fixed(self.solver, admittance, scale, self.flat, self.stiffness)
+        )
+        self.staged = bool(np.isin(sensors.kind, ("im", "i_phasor")).any())
+        unfed = ~energised(network, self.reference)[sensors.bus]
+        self.witnesses = np.flatnonzero(unfed & np.isin(sensors.kind, ("vm", "v_phasor")))
+        narrow = self.solver.name != "sparse" and network.n_bus > DENSE_CHUNKS_UP_TO
+        self.chunk = 1 if narrow else CHUNK
+
+    @cached_property
+    def pivoted(self) -> "Estimator":
+        return Estimator(self.network, self.sensors, "hachtel", self.zero_injection)
+
+    @cached_property
+    def full_view(self) -> View:
+        view = self.view(np.ones(len(self.sensors), bool), np.zeros(self.network.n_bus, bool))
+        return view._replace(layout=jax.device_put(view.layout))
+
+    def views(self, values: np.ndarray) -> tuple[list[View], np.ndarray]:
+        """The distinct views of a batch, and which one each snapshot has."""
+        # A voltage reading shows an island to be live even if the case has no source in it.
+        lit = abs(values[:, self.witnesses]) * self.sensors.scale[self.witnesses] > LIVE_FROM
+        missing = np.isnan(values)
+        if not (missing.any() or lit.any()):
+            return [self.full_view], np.zeros(len(values), dtype=int)
+        keys = np.packbits(np.hstack([missing, lit]), axis=1)
+        _, first, which = np.unique(keys, True, True, axis=0)
+        views = []
+        for i in first:
+            alive = np.zeros(self.network.n_bus, dtype=bool)
+            alive[self.sensors.bus[self.witnesses[lit[i]]]] = True
+            views.append(self.view(~missing[i], alive))
+        return views, which.ravel()
+
+    def view(self, available: Mask, alive: Mask) -> View:
+        found = analyse(self.network, self.sensors, self.zero_injection, None, available, alive)
+        return View(found, self._layout(found), available, alive)
+
+    def solve(
+        self,
+        views: Sequence[View],
+        values: np.ndarray,
+        tolerance: float,
+        huber: bool,
+        start: np.ndarray | None = None,
+    ) -> Fit:
+        # Currents need a stage of their own only where the rough weights leave some out.
+        staged = self.staged and start is None and any(map(_misleads, views))
+        options = ("staged", staged), ("huber", huber)
+        return self._run(snapshot.solve, options, views, (values, start), tolerance)
+
+    def robust_start(self, views: Sequence[View], values: np.ndarray) -> np.ndarray:
+        return self._run(snapshot.robust_start, (), views, (values,))
+
+    def assess(
+        self, views: Sequence[View], values: np.ndarray, voltage: np.ndarray, residuals: bool
+    ) -> tuple[Spread, Residuals | None]:
+        return self._run(snapshot.assess, (("residuals", residuals),), views, (values, voltage))
+
+    def _run(
+        self, function: Callable, options: tuple, views: Sequence[View], each: tuple, *shared: Any
+    ) -> Any:
+        layouts = [view.layout for view in views]
+        layout = jax.tree.map(lambda *x: np.stack(x), *layouts) if layouts[1:] else layouts[0]
+        result = _map(function, options, self.chunk, self.fixed, layout, each, shared)
+        return jax.tree.map(np.asarray, result)
+
+    def _layout(self, found: Observability) -> Layout:
+        s, rows, known = self.sensors, self.model.row_sensor, found.island >= 0
+        weight = np.where(found.used, s.sigma**-2.0, 0)
+        framed = np.isin(found.island, found.island[s.bus[found.used & (s.kind == "v_phasor")]])
+        misleads = (s.kind == "im") | ((s.kind == "i_phasor") & ~framed[s.bus])
+        constrained = found.constrained[self.model.constraint_bus]
+        radial, tangential = self.stiffness * ~known, self.stiffness * (~known | found.held)
+        doubled = (self.flat / abs(self.flat)) ** 2
+        island = np.where(known, found.island, np.arange(len(known)))
+        equations = found.used[rows].sum() + 2 * constrained.sum()
+        parts: Any = (
+            weight[rows],
+            (weight * ~misleads)[rows],
+            self.penalty * constrained,
+            Blocks((radial + tangential) / 2, (radial - tangential) / 2 * doubled),  # type: ignore[arg-type]
+            island,
+            found.held[island],
+            np.asarray(equations - 2 * known.sum() + found.held.sum()),
+        )
+        return Layout(*parts)
+
+
+get_estimator = lru_cache(maxsize=8)(Estimator)
+
+
+def _misleads(view: View) -> bool:
+    return not np.array_equal(view.layout.weight, view.layout.rough_weight)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _map(
+    function: Callable,
+    options: tuple,
+    chunk: int,
+    fixed: Fixed,
+    layout: Layout,
+    each: tuple,
+    shared: tuple,
+) -> Any:
+    """``function`` over a batch. The last chunk repeats a snapshot, so one program serves all."""
+    count = len(each[0])
+
+    def one(i: Any) -> Any:
+        def pick(tree: Any) -> Any:
+            return jax.tree.map(lambda x: x.at[i].get(mode="promise_in_bounds"), tree)
+
+        own = pick(layout) if layout.freedom.ndim else layout
+        return function(fixed, own, *pick(each), *shared, **dict(options))
+
+    if count == 1:
+        return jax.tree.map(lambda x: x[None], one(0))
+    if chunk == 1:
+        return jax.lax.map(one, jnp.arange(count))
+    chunk = min(chunk, count)
+    index = jnp.minimum(jnp.arange(count + -count % chunk), count - 1).reshape(-1, chunk)
+    chunks = jax.lax.map(jax.vmap(one), index)
+    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], chunks)

@@ -1,0 +1,82 @@
+"""Branch flows and bus injections at an estimate, and their standard deviations."""
+
+from dataclasses import fields
+from functools import lru_cache
+
+import numpy as np
+
+from tse_jax.estimation.estimator import Estimator
+from tse_jax.estimation.rescue import MOST_VARIANCE_ERROR
+from tse_jax.estimation.static import Batch
+from tse_jax.grid.admittance import bus_admittance, terminals
+from tse_jax.sensors.table import Sensors
+
+Powers = dict[str, np.ndarray]  # in pu over (snapshot, branch or bus); NaN where unobservable
+
+
+def powers(estimator: Estimator, batch: Batch) -> Powers:
+    t, voltage = terminals(estimator.network), np.asarray(batch.fit.voltage)
+    current = (t.own * voltage[:, t.bus] + t.mutual * voltage[:, t.far]) * estimator.closed[
+        t.branch
+    ]
+    injected = (bus_admittance(estimator.network, estimator.closed) @ voltage.T).T
+    power = np.hstack([voltage[:, t.bus] * current.conj(), voltage * injected.conj()])
+    return _name(estimator, batch, power.real, power.imag, "")
+
+
+def power_sigmas(estimator: Estimator, batch: Batch) -> Powers:
+    """From sensors of no weight at every terminal and bus, whose variances the inversion gives."""
+    wide, count = _with_probes(estimator), len(estimator.sensors)
+    extra = len(wide.sensors) - count
+    views = [wide.view(np.r_[v.available, np.zeros(extra, bool)], v.alive) for v in batch.views]
+    each = [views[i] for i in batch.which] if views[1:] else views
+    values, voltage = np.zeros((len(batch.which), count + extra)), np.asarray(batch.fit.voltage)
+    spread, residuals = wide.assess(each, values, voltage, True)
+    assert residuals is not None
+    variance = np.array(residuals.variance)
+    for i in np.flatnonzero(batch.fit.converged & ~(spread.error < MOST_VARIANCE_ERROR)):
+        _, exact = wide.pivoted.assess([views[batch.which[i]]], values[[i]], voltage[[i]], True)
+        assert exact is not None
+        variance[i] = exact.variance[0]
+    p, q = np.split(np.sqrt(np.maximum(variance[:, count:], 0)), 2, axis=1)
+    return _name(estimator, batch, p, q, "_sigma")
+
+
+@lru_cache(maxsize=2)
+def _with_probes(estimator: Estimator) -> Estimator:
+    network, t = estimator.network, terminals(estimator.network)
+    bus = np.tile(np.r_[t.bus, np.arange(network.n_bus)], 2)
+    branch = np.tile(np.r_[t.branch, np.full(network.n_bus, -1)], 2)
+    kind = np.repeat(
+        ["p_flow", "p_injection", "q_flow", "q_injection"], [len(t.bus), network.n_bus] * 2
+    )
+    one = np.ones(len(bus))
+    probes = Sensors(kind, kind, bus, branch, one * estimator.penalty**-0.5, kind, one, one)
+    columns = (
+        np.r_[getattr(estimator.sensors, f.name), getattr(probes, f.name)] for f in fields(Sensors)
+    )
+    zero_injection = tuple(estimator.model.constraint_bus.tolist())
+    return Estimator(network, Sensors(*columns), estimator.solver.name, zero_injection)
+
+
+def _name(estimator: Estimator, batch: Batch, p: np.ndarray, q: np.ndarray, suffix: str) -> Powers:
+    """Split columns that run over from ends, to ends and buses, and blank the unobservable."""
+    t, m = terminals(estimator.network), estimator.network.n_branch
+    closed = estimator.closed[t.branch]
+
+    def observed(island: np.ndarray) -> np.ndarray:
+        flow = ~closed | ((island[t.bus] == island[t.far]) & (island[t.bus] >= 0))
+        injection = island >= 0
+        injection[t.bus[~flow]] = False
+        return np.r_[flow, injection]
+
+    known = batch.each(lambda view: observed(view.found.island)) & batch.fit.converged[:, None]
+    return {
+        f"{letter}_{place}{suffix}": part
+        for letter, values in (("p", p), ("q", q))
+        for place, part in zip(
+            ("from", "to", "injection"),
+            np.split(np.where(known, values, np.nan), [m, 2 * m], axis=1),
+            strict=True,
+        )
+    }

@@ -1,0 +1,230 @@
+"""One snapshot as pure functions: a start, the estimate, and how far it can be trusted."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from tse_jax.sensors.functions import CODES, Local
+from tse_jax.sensors.model import Model, to_rows
+from tse_jax.solvers import wls
+from tse_jax.solvers.system import Blocks, Solver, System, solve_once
+
+HUBER_FROM = 1.5  # sigmas
+MOST_ITERATIONS = 50
+MOST_REWEIGHTINGS = 1000
+LONGEST_STEP = 0.5  # pu
+DAMPING = 1e-12  # of a bus's weight in the gain: enough to keep a stage's matrix regular
+# A residual is never taken to keep less than this share of its reading's variance.
+LEAST_REDUNDANCY = 1e-6
+
+
+class Fixed(NamedTuple):
+    """What every snapshot of one network and sensor set shares."""
+
+    solver: Solver
+    admittance: Complex[Array, " entry"]
+    scale: Float[Array, " sensor"] | None  # pu for each sensor's unit; None if all are in pu
+    flat: Complex[Array, " bus"]
+    stiffness: Float[Array, " bus"]
+
+
+class Layout(NamedTuple):
+    """What depends on which readings are present."""
+
+    weight: Float[Array, " row"]
+    rough_weight: Float[Array, " row"]  # without the rows that mislead at a flat start
+    penalty: Float[Array, " constraint"]
+    prior: Blocks  # holds one angle in each island without a phasor, and the unobservable buses
+    island: Int[Array, " bus"]  # the island's reference; the bus itself if it is in none
+    held: Bool[Array, " bus"]  # whether the angle of that reference is held
+    freedom: Int[Array, ""]  # readings and constraints, less states
+
+
+class Fit(NamedTuple):
+    voltage: Complex[Array, " bus"]
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+    pivot: Float[Array, ""]
+    objective: Float[Array, ""]
+
+
+class Spread(NamedTuple):
+    vm_sigma: Float[Array, " bus"]
+    va_sigma: Float[Array, " bus"]  # radians
+    # Redundancies must add up to the degrees of freedom, which tells how accurate the inverse is.
+    error: Float[Array, ""]
+
+
+class Residuals(NamedTuple):
+    """For a phasor: the length of the residual, a two-dimensional score, the larger redundancy."""
+
+    residual: Float[Array, " sensor"]  # pu
+    score: Float[Array, " sensor"]  # the normalised residual; 0 for a reading that is not used
+    redundancy: Float[Array, " sensor"]  # the share of its own error that a residual shows
+    variance: Float[Array, " sensor"]  # of the estimate of what the sensor reads
+
+
+def solve(
+    fixed: Fixed,
+    layout: Layout,
+    values: Array,
+    start: Array | None,
+    tolerance: Array,
+    *,
+    staged: bool,
+    huber: bool,
+) -> Fit:
+    """Weighted least squares from ``start``, or else from the flat start."""
+    solver, problem = fixed.solver, _pose(fixed, layout, values)
+    count = jnp.int32(0)
+    if start is None and staged:
+        start, count = _approach(fixed, layout, problem, jnp.inf, 1e-2, 10)
+    elif start is None:
+        start = _turn_to_voltages(fixed, layout, problem)
+    voltage, _, converged, iterations, pivot = wls.solve(
+        solver, problem, start, tolerance, MOST_ITERATIONS
+    )
+    if huber:
+        voltage, more, converged = _reweight(
+            fixed, problem, voltage, HUBER_FROM, tolerance, MOST_REWEIGHTINGS, 0.0
+        )
+        count += more
+    residual = problem.value - wls.predict(solver, fixed.admittance, voltage)
+    return Fit(voltage, converged, count + iterations, pivot, (layout.weight * residual**2).sum())
+
+
+def robust_start(fixed: Fixed, layout: Layout, values: Array) -> Array:
+    """A slow and careful start, which wild readings do not carry away."""
+    return _approach(fixed, layout, _pose(fixed, layout, values), HUBER_FROM, 1e-5, 100)[0]
+
+
+def assess(
+    fixed: Fixed, layout: Layout, values: Array, voltage: Array, *, residuals: bool
+) -> tuple[Spread, Residuals | None]:
+    """Standard deviations by selected inversion, and the normalised residuals if asked for."""
+    solver = fixed.solver
+    system, rhs = wls.linearise(solver, _pose(fixed, layout, values), voltage)
+    bus, variance = solver.variances(system)
+    error = abs(
+        jnp.where(layout.weight > 0, 1 - layout.weight * variance, 0).sum() - layout.freedom
+    )
+    vm = abs(voltage)
+    across = bus.along(1j * voltage / vm) / vm**2
+    # An angle that is held by a finite weight lets its whole island turn a little.
+    across -= jnp.where(layout.held, across[layout.island], 0)
+    spread = Spread(jnp.sqrt(bus.along(voltage / vm)), jnp.sqrt(jnp.maximum(across, 0)), error)
+    if not residuals:
+        return spread, None
+    # One more linear step, so that the scores hold away from the optimum too.
+    moved, _ = solver.gather(fixed.admittance, solve_once(solver, system, rhs).voltage)
+    left = rhs.residual - sum(g * u for g, u in zip(system.gradient, moved, strict=True))
+    scores = _scores(solver, system, left, variance, LEAST_REDUNDANCY + error)
+    model = solver.model
+    real, imaginary = jnp.split(rhs.residual, [model.n_sensor])
+    residual = real.at[model.phasor].set(jnp.hypot(real[model.phasor], imaginary))
+    largest = variance[: model.n_sensor].at[model.phasor].max(variance[model.n_sensor :])
+    return spread, Residuals(residual, *scores, largest)
+
+
+def _scores(
+    solver: Solver, system: System, residual: Array, variance: Array, floor: Array
+) -> tuple[Array, Array]:
+    """The root of what leaving each sensor out would take off the objective, and its redundancy."""
+    model = solver.model
+    r, r_im = jnp.split(residual * jnp.sqrt(system.weight), [model.n_sensor])
+    share, share_im = jnp.split(1 - system.weight * variance, [model.n_sensor])
+    score = abs(r) / jnp.sqrt(jnp.maximum(share, floor))
+    if len(model.phasor):
+        # Turning a phasor's two rows by 45 degrees keeps the gain, and shows their covariance.
+        turned = Local(*(_turn_rows(model, part) for part in system.gradient))
+        diagonal = 1 - system.weight * solver.variances(system._replace(gradient=turned)).row
+        mean = (share[model.phasor] + share_im) / 2
+        skew = (share[model.phasor] - mean) + 1j * (diagonal[model.phasor] - mean)
+        z = (r[model.phasor] + 1j * r_im) * jnp.exp(-0.5j * jnp.angle(skew))
+        major, minor = (jnp.maximum(mean + sign * abs(skew), floor) for sign in (1, -1))
+        score = score.at[model.phasor].set(jnp.sqrt(z.real**2 / major + z.imag**2 / minor))
+        share = share.at[model.phasor].set(mean + abs(skew))
+    return score, jnp.clip(share, 0, 1)
+
+
+def _turn_rows(model: Model, rows: Array) -> Array:
+    re, im = rows[model.phasor], rows[model.n_sensor :]
+    return (
+        rows.at[model.phasor]
+        .set((re + im) * 0.5**0.5)
+        .at[model.n_sensor :]
+        .set((im - re) * 0.5**0.5)
+    )
+
+
+def _pose(fixed: Fixed, layout: Layout, values: Array) -> wls.Problem:
+    rows = to_rows(fixed.solver.model, values if fixed.scale is None else values * fixed.scale)
+    rows = jnp.where(jnp.isnan(rows), 0, rows)
+    return wls.Problem(
+        fixed.admittance, rows, layout.weight, layout.penalty, fixed.flat, layout.prior
+    )
+
+
+def _approach(
+    fixed: Fixed, layout: Layout, problem: wls.Problem, knee: float, tolerance: float, most: int
+) -> tuple[Array, Array]:
+    """Come near without the misleading rows, and then turn into the frame of all the phasors."""
+    start = _turn_to_voltages(fixed, layout, problem)
+    rough = problem._replace(weight=layout.rough_weight)
+    voltage, count, _ = _reweight(fixed, rough, start, knee, tolerance, most, DAMPING)
+    voltage = jnp.where(jnp.isfinite(voltage.sum()), voltage, start)
+    return _turn(fixed, layout, problem, voltage, layout.weight - layout.rough_weight), count
+
+
+def _turn_to_voltages(fixed: Fixed, layout: Layout, problem: wls.Problem) -> Array:
+    is_voltage = fixed.solver.model.row_code == CODES["v_re"]
+    return _turn(fixed, layout, problem, fixed.flat, layout.weight * is_voltage)
+
+
+def _turn(
+    fixed: Fixed, layout: Layout, problem: wls.Problem, voltage: Array, weight: Array
+) -> Array:
+    """Turn each island by the angle that fits its weighted phasors best."""
+    model = fixed.solver.model
+    if not len(model.phasor):
+        return voltage
+    rows = problem.value, wls.predict(fixed.solver, fixed.admittance, voltage)
+    read, expected = (x[model.phasor] + 1j * x[model.n_sensor :] for x in rows)
+    island = layout.island[model.site_bus[model.row_site[model.phasor]]]
+    pull = jnp.zeros_like(voltage).at[island].add(weight[model.phasor] * read * expected.conj())
+    turn = jnp.where(pull != 0, pull / jnp.where(pull != 0, abs(pull), 1), 1)
+    return voltage * turn[layout.island]
+
+
+def _reweight(
+    fixed: Fixed,
+    problem: wls.Problem,
+    start: Array,
+    knee: float,
+    tolerance: Array | float,
+    most: int,
+    damping: float,
+) -> tuple[Array, Array, Array]:
+    """Huber's loss by reweighted Gauss-Newton steps of limited length."""
+    model = fixed.solver.model
+    prior = Blocks(problem.prior.mean + damping * fixed.stiffness, problem.prior.skew)
+
+    def iterate(carry: tuple) -> tuple:
+        voltage, count, _ = carry
+        system, rhs = wls.linearise(fixed.solver, problem, voltage)
+        # A phasor is weighed by the length of its residual, which no frame changes.
+        square = jax.ops.segment_sum(
+            problem.weight * rhs.residual**2, model.row_sensor, model.n_sensor
+        )
+        weight = problem.weight * jnp.minimum(1, knee / jnp.sqrt(square))[model.row_sensor]
+        step = solve_once(fixed.solver, system._replace(weight=weight, prior=prior), rhs).voltage
+        size = abs(step).max()
+        return wls.advance(voltage, step * jnp.minimum(1, LONGEST_STEP / size)), count + 1, size
+
+    first = start, jnp.int32(0), jnp.inf
+    voltage, count, size = jax.lax.while_loop(
+        lambda c: (c[2] >= tolerance) & (c[1] < most), iterate, first
+    )
+    return voltage, count, size < tolerance

@@ -1,0 +1,65 @@
+"""A batch of snapshots: one compiled pass over all, then a second look at those that need it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from tse_jax.estimation.bad_data import Screening, screen, thresholds
+from tse_jax.estimation.estimator import Estimator, View
+from tse_jax.estimation.rescue import Attempt, Options, attempt, is_sound
+from tse_jax.estimation.snapshot import Fit, Residuals, Spread
+
+
+@dataclass
+class Batch:
+    """Arrays have the snapshots along their first axis."""
+
+    views: list[View]
+    which: np.ndarray  # each snapshot's view
+    fit: Fit
+    spread: Spread | None
+    residuals: Residuals | None
+    pivoted: np.ndarray
+    screenings: dict[int, Screening] = field(default_factory=dict)
+
+    def each(self, of_view: Any) -> np.ndarray:
+        """A property of the views, for each snapshot."""
+        parts = np.stack([of_view(view) for view in self.views])
+        if len(parts) == 1:
+            return np.broadcast_to(parts, (len(self.which), *parts.shape[1:]))
+        return parts[self.which]
+
+    def replace(self, i: int, tried: Attempt) -> None:
+        if tried.view is not self.views[self.which[i]]:
+            self.which[i] = len(self.views)
+            self.views.append(tried.view)
+        self.pivoted[i] = tried.pivoted
+        mine = jax.tree.leaves((self.fit, self.spread, self.residuals))
+        for array, row in zip(mine, jax.tree.leaves(tried[1:4]), strict=True):
+            array[i] = row
+
+
+def estimate_batch(estimator: Estimator, values: np.ndarray, options: Options) -> Batch:
+    """``values`` is (snapshot, sensor) in the sensors' own units, with NaN for a missing reading."""
+    views, which = estimator.views(values)
+    each = [views[i] for i in which] if views[1:] else views
+    fit = estimator.solve(each, values, options.tolerance, options.huber)
+    spread = residuals = None
+    if options.sigmas or options.residuals:
+        spread, residuals = estimator.assess(
+            each, values, np.asarray(fit.voltage), options.residuals
+        )
+    again = ~is_sound(fit, spread)
+    if options.bad_data and residuals is not None:
+        again |= (residuals.score > thresholds(estimator.sensors, options.false_alarm)).any(axis=1)
+    if again.any():  # JAX's results are read-only
+        fit, spread, residuals = jax.tree.map(np.array, (fit, spread, residuals))
+    batch = Batch(views, which, fit, spread, residuals, np.zeros(len(values), dtype=bool))
+    for i in np.flatnonzero(again).tolist():
+        arguments = estimator, views[which[i]], values[i], options
+        if options.bad_data:
+            batch.screenings[i] = screen(*arguments)
+        batch.replace(i, batch.screenings[i].final if options.bad_data else attempt(*arguments))
+    return batch
