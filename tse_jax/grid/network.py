@@ -1,13 +1,15 @@
 """The network as plain arrays. Powers and impedances are in per unit, angles in radians."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+
+from tse_jax.errors import InputError, raise_faults
 
 PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
 
@@ -114,6 +116,14 @@ class Network:
         fed = np.zeros(self.n_bus, dtype=bool)
         fed[self.generators.bus[self.generators.in_service]] = True
         return (self.buses.load == 0) & ~fed & (self.buses.type != SLACK)
+
+    def bus_positions(self, labels: Sequence[str | int], key: str) -> NDArray[np.int64]:
+        """The distinct buses that an option names by label."""
+        if isinstance(labels, str) or not isinstance(labels, Iterable):
+            raise InputError(f"{key}={labels!r}: give a list of buses, such as [4, 9], or []")
+        unknown = [label for label in labels if str(label) not in self.bus_index]
+        raise_faults([f"{key}: {self.name} has no bus {label}; check it" for label in unknown])
+        return np.unique([self.bus_index[str(label)] for label in labels]).astype(int)
 
     def _circuits(self) -> list[tuple[str, str, str]]:
         seen: Counter[frozenset[str]] = Counter()

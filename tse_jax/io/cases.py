@@ -95,7 +95,7 @@ def _check(bus: Columns, gen: Columns, dcline: Columns, branch: Columns, locate:
     faults: list[str] = []
 
     def flag(table: str, bad: np.ndarray, values: np.ndarray, message: str) -> None:
-        for row in np.flatnonzero(bad):
+        for row in np.flatnonzero(bad).tolist():
             faults.append(f"{locate(table, row)}: {message.format(f'{values[row]:.12g}')}")
 
     for table, columns in zip(COLUMNS, (bus, gen, dcline, branch), strict=True):

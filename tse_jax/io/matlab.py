@@ -139,7 +139,7 @@ class Parser:
             raise self.fail(f"{symbol!r} between matrices is not supported")
         if any(m != n and 1 not in (m, n) for m, n in zip(a.shape, b.shape, strict=True)):
             raise self.fail(f"the sizes on the two sides of {symbol!r} differ")
-        self._check_size(np.prod(np.maximum(a.shape, b.shape)))
+        self._check_size(float(np.prod(np.maximum(a.shape, b.shape))))
         return function(a, b)
 
     def _range(self, first: Any, level: int) -> np.ndarray:

@@ -162,6 +162,8 @@ class Script:
             return
         if not re.compile(r"=|[({].*?[)}](\.\w+)*\s*=(?!=)", re.S).match(self.text, start, stop):
             raise parser.fail(f"it calls {name!r}")
+        if name.rpartition(".")[0] in self.variables.keys() & {self.prefix + f for f in FIELDS}:
+            raise parser.fail("it gives a field to a table of numbers")
         try:
             if parser.token == "=":
                 parser.advance()
@@ -212,8 +214,9 @@ def _statements(text: str) -> Iterator[tuple[int, int]]:
     inside = re.compile(r"""[\[\](){}'"]""")
     string, filler = re.compile(STRING), re.compile(r"[\s;,]*")
     position = 0
+    opened: list[int] = []
     while (start := filler.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-        position, opened = start, []
+        position = start
         while match := (inside if opened else outside).search(text, position):
             position, mark = match.end(), match[0]
             if mark in ("", ";", ",", "\n"):

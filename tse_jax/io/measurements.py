@@ -129,7 +129,7 @@ def _read(
         layout = Long(table, columns, sensors, numbers)
     if "received" not in columns and "date" in columns:
         columns["received"] = columns.pop("date")
-    clocks = {
+    clocks: dict[str, TimeColumn] = {
         key: TimeColumn(table, numbers, key) for key in ("received", "taken") if key in columns
     }
     if need_times and not clocks:

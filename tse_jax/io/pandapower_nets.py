@@ -1,6 +1,7 @@
 """pandapower networks, through pandapower's own converter."""
 
 import copy
+import json
 import sys
 import warnings
 from dataclasses import replace
@@ -12,7 +13,8 @@ import numpy as np
 from tse_jax import limits
 from tse_jax.errors import InputError, raise_faults
 from tse_jax.grid.admittance import terminals
-from tse_jax.grid.network import Aliases, Network
+from tse_jax.grid.network import SLACK, Aliases, Network
+from tse_jax.grid.start import flat_start
 from tse_jax.io.cases import network_from_case
 from tse_jax.io.files import as_path, decode, first_bytes, read_whole
 
@@ -24,6 +26,9 @@ END_COLUMNS = {
     "switch": ("bus", "element"),
 }
 WINDINGS = ("hv", "mv", "lv")
+# pandapower imports any module that a JSON file names. The tables that we need name only these.
+DATA_MODULES = ("pandapower", "pandas", "numpy", "builtins")
+UNUSED = ("controller", "output_writer", "protection", "bus_geodata", "line_geodata")
 
 
 def as_pandapower(source: Any) -> Any:
@@ -45,7 +50,7 @@ def _from_json(path: Path) -> Any:
         ) from None
     try:
         with warnings.catch_warnings(action="ignore"):
-            net = pandapower.from_json_string(text, convert=True)
+            net = pandapower.from_json_string(_data_only(text), convert=True)
     except Exception as error:  # pandapower has no one error for a damaged file
         raise InputError(f"{path}: pandapower cannot read it ({error}); write it again") from error
     if not isinstance(net, pandapower.pandapowerNet):
@@ -53,6 +58,26 @@ def _from_json(path: Path) -> Any:
             f"{path}: this JSON is no pandapower net; write it with pandapower.to_json"
         )
     return net
+
+
+def _data_only(text: str) -> str:
+    """The JSON without controllers and drawings, which may need code that is not installed."""
+    content = json.loads(text)
+    tables = content.get("_object", content)
+    for name in UNUSED if isinstance(tables, dict) else ():
+        tables.pop(name, None)
+    text = json.dumps(content)
+    json.loads(text, object_hook=_check_module)
+    return text
+
+
+def _check_module(item: dict) -> dict:
+    module, inner = str(item.get("_module", "builtins")), item.get("_object")
+    if module.split(".")[0] not in DATA_MODULES or "__" in module:
+        raise ValueError(f"it holds an object of module {module}, which is not data")
+    if isinstance(inner, str) and inner.lstrip().startswith(("{", "[")):
+        json.loads(inner, object_hook=_check_module)
+    return item
 
 
 def net_name(source: Any) -> str:
@@ -63,7 +88,7 @@ def convert(net: Any, name: str) -> Network:
     """The user's net is left as it is."""
     try:
         _check(net, name)
-        net = _with_case(net)
+        net, case = _with_case(net)
         lookups = net["_pd2ppc_lookups"]
         branch_names, ends = _branch_names(net, lookups["branch"])
     except InputError:
@@ -72,7 +97,6 @@ def convert(net: Any, name: str) -> Network:
         raise InputError(
             f"{name}: pandapower cannot convert it ({error!r}); pandapower.diagnostic may say why"
         ) from error
-    case = net["_ppc"]
     own = {str(bus): int(lookups["bus"][bus]) for bus in net.bus.index}
     # The converter leaves a dead row behind for each bus that it fused into another.
     used = np.concatenate([list(own.values()), case["branch"][:, :2].real.ravel()]).astype(int)
@@ -101,7 +125,10 @@ def convert(net: Any, name: str) -> Network:
         branch={label: k for k, label in enumerate(branch_names)},
         ends=np.array(ends, dtype=str).reshape(-1, 2).T,
     )
-    return _with_shunts(replace(network, aliases=aliases), case["branch"].real, locate)
+    network = _with_shunts(replace(network, aliases=aliases), case["branch"].real, locate)
+    # Zero angles behind a 150-degree transformer can lead a power flow to a false solution.
+    stored = np.where(network.buses.type == SLACK, network.buses.voltage, flat_start(network))
+    return replace(network, buses=replace(network.buses, voltage=stored))
 
 
 def _check(net: Any, name: str) -> None:
@@ -131,16 +158,17 @@ def _check(net: Any, name: str) -> None:
     raise_faults(faults)
 
 
-def _with_case(net: Any) -> Any:
-    """A copy of the net on which the converter has left its full case, dead elements included."""
+def _with_case(net: Any) -> tuple[Any, dict]:
+    """A copy of the net with the converter's look-up tables, and the full case."""
     from pandapower.auxiliary import _add_auxiliary_elements
     from pandapower.converter.pypower import to_ppc
+    from pandapower.pd2ppc import _pd2ppc
 
     net = copy.deepcopy(net)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         _add_auxiliary_elements(net)  # the generators that stand for DC lines
-        to_ppc(net, init="flat", mode="pf")
-    return net
+        to_ppc(net, init="flat", mode="pf")  # sets the options, but drops what is out of service
+        return net, _pd2ppc(net)[0]
 
 
 def _branch_names(net: Any, ranges: dict) -> tuple[list[str], list[tuple[str, str]]]:

@@ -94,10 +94,11 @@ def check_no_clock_change(table: Table, wall: np.ndarray, lines: np.ndarray) -> 
     hour = wall % DAY // HOUR
     distinct, first = np.unique(wall, return_index=True)
     gaps, lands = np.diff(distinct), first[1:]
-    # Clocks set forward leave an empty hour; a short table around a change back looks the same.
     skips = (gaps > 0.9 * HOUR) & (gaps <= 1.5 * HOUR) & np.isin(month[lands], (3, 4, 9, 10, 11))
     frequent = len(gaps) > 1 and np.median(gaps) <= HOUR / 2
-    back = (np.diff(wall) <= -HOUR / 2) & (np.diff(wall) > -HOUR) & np.isin(month[1:], (4, 10, 11))
+    steps = np.diff(wall)
+    steps *= -1 if (steps < 0).sum() > (steps > 0).sum() + 1 else 1  # newest first
+    back = (steps <= -HOUR / 2) & (steps > -HOUR) & np.isin(month[1:], (4, 10, 11))
     rows = np.concatenate([np.flatnonzero(back) + 1, lands[skips & frequent]])
     for row in rows[hour[rows] >= 1][:1]:
         table.fault(
