@@ -1,1 +1,31 @@
-"""A tracking state estimator for electric power networks."""
+"""A tracking state estimator for electric power networks.
+
+The names here are the public interface. They load on first use, so that a command pays only for
+what it needs.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "InputError": "errors",
+    "TableFormat": "io.tables",
+    "read_network": "io.networks",
+    "read_sensors": "io.sensors",
+    "read_measurements": "io.measurements",
+    "generate_sensors": "sensors.layout",
+    "estimate": "api.estimate",
+    "track": "api.track",
+    "simulate": "api.simulate",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tse_jax' has no attribute {name!r}")
+    return getattr(import_module(f"tse_jax.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,6 +1,7 @@
 """What the library raises when the caller has something to put right."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
 import jax
 
@@ -30,3 +31,8 @@ def require_float64() -> None:
             "tse_jax needs float64. Call jax.config.update('jax_enable_x64', True) first, in every "
             "worker process too, or set the environment variable JAX_ENABLE_X64=1."
         )
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name}={value!r}: give a whole number, {least} or more")

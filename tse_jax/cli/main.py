@@ -26,6 +26,7 @@ COMMANDS = {
     "convert": "turn a recorded C37.118 stream into tables",
     "live": "track a PMU stream as it arrives",
 }
+WITH_SCENARIO = ("track", "simulate", "montecarlo", "tune", "live")
 PATH_KEYS = ("network", "sensors", "measurements", "switching", "truth", "out", "tuned", "source")
 
 
@@ -38,6 +39,8 @@ def main() -> None:
         sys.exit(f"tse: unknown command {command!r}\n\n{_usage()}")
     sweep = bool({"-m", "--multirun"} & set(sys.argv))
     sys.argv = [f"tse {command}", *(_quote_path(word, sweep) for word in sys.argv[2:])]
+    first_key = next((i for i, word in enumerate(sys.argv) if "=" in word), 1)
+    sys.argv[first_key:first_key] = _default_scenario(command, sys.argv[1:])
     os.environ["HYDRA_FULL_ERROR"] = "1"  # lets errors through to the handlers below
     try:
         hydra.main("pkg://tse_jax.conf", command, version_base="1.3")(job)()
@@ -64,6 +67,13 @@ def _usage() -> str:
     return "\n".join(
         ["usage: tse COMMAND key=value ...", *lines, "`tse COMMAND --help` lists keys."]
     )
+
+
+def _default_scenario(command: str, words: list[str]) -> list[str]:
+    """The default scenario names the buses of its own network, so another network gets ``ramp``."""
+    keys = dict(word.partition("=")[::2] for word in words)
+    own = keys.get("network", "null") not in ("null", "'case60nordic'")
+    return ["scenario=ramp"] * (own and command in WITH_SCENARIO and "scenario" not in keys)
 
 
 def _quote_path(word: str, sweep: bool) -> str:

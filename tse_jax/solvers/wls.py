@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from tse_jax.sensors import functions
 from tse_jax.sensors.model import gather
@@ -74,18 +74,28 @@ def advance(voltage: Array, step: Array) -> Array:
     """Take a step in magnitude and angle, which stays accurate where the angle moves far."""
     square = voltage.real**2 + voltage.imag**2
     relative = step * voltage.conj() * (1 / jnp.where(square > 0, square, 1.0))
-    # exp(j angle) as a Pade approximant squared twice: unlike sine and cosine, XLA vectorises it.
-    quarter = relative.imag / 4
+    return jnp.where(square > 0, voltage * (1 + relative.real) * turn(relative.imag), step)
+
+
+def turn(angle: Array) -> Array:
+    """exp(j angle) to 1e-5 at a radian, by a Pade approximant, which XLA vectorises unlike sine."""
+    quarter = angle / 4
     c, s = 1 - quarter**2 / 12, quarter / 2
-    turn = jax.lax.complex(c**2 - s**2, 2 * c * s) * (1 / (c**2 + s**2))
-    return jnp.where(square > 0, voltage * (1 + relative.real) * turn**4, step)
+    return (jax.lax.complex(c**2 - s**2, 2 * c * s) * (1 / (c**2 + s**2))) ** 4
 
 
-@jax.custom_jvp
 def solve(
-    solver: Solver, problem: Problem, start: Array, tolerance: Array, most_iterations: Array
+    solver: Solver, problem: Problem, start: Array, tolerance: ArrayLike, most_iterations: ArrayLike
 ) -> Solution:
-    """Iterate until no real or imaginary part moves by ``tolerance``."""
+    """Iterate until no real or imaginary part moves by ``tolerance``. Differentiable."""
+    fixed = jax.lax.stop_gradient((solver, problem, start, tolerance))
+    return with_derivative(solver, problem, start, gauss_newton(*fixed, most_iterations))
+
+
+def gauss_newton(
+    solver: Solver, problem: Problem, start: Array, tolerance: ArrayLike, most_iterations: ArrayLike
+) -> Solution:
+    """The iteration alone, for callers that solve several times and differentiate the last."""
 
     def unfinished(carry: tuple) -> Array:
         _, _, count, _, size, *_ = carry
@@ -120,8 +130,14 @@ def _lagrangian(solver: Solver, problem: Problem, unknowns: Array) -> Array:
     return cost / 2 + (problem.penalty > 0) @ (multiplier.conj() * injection).real
 
 
-@solve.defjvp
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, tuple]:
+@jax.custom_jvp
+def with_derivative(solver: Solver, problem: Problem, start: Array, found: Solution) -> Solution:
+    """Make a solution of ``problem`` a differentiable function of it."""
+    return found
+
+
+@with_derivative.defjvp
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, tuple]:
     """The implicit function theorem, with the exact Hessian of the Lagrangian.
 
     The gain matrix lacks the curvature that residuals add, so it only preconditions a refinement,
@@ -129,7 +145,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, tuple]:
     """
     solver, problem = primals[:2]
     n = solver.model.n_bus
-    solution = solve(*primals)
+    solution = with_derivative(*primals)
     unknowns = as_real(jnp.concatenate([solution.voltage, solution.multiplier]))
     optimality = jax.grad(partial(_lagrangian, solver), argnums=1)
     _, pull = jax.jvp(lambda p: optimality(p, unknowns), (problem,), (tangents[1],))

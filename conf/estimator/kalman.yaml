@@ -1,0 +1,2 @@
+name: kalman
+k: null

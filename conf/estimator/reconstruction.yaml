@@ -1,0 +1,2 @@
+name: reconstruction
+k: null

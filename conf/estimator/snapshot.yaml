@@ -1,0 +1,2 @@
+name: snapshot
+k: null

@@ -1,0 +1,3 @@
+name: exponential
+alpha: null
+beta: null

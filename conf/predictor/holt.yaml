@@ -1,0 +1,3 @@
+name: holt
+alpha: null
+beta: null

@@ -1,0 +1,3 @@
+name: persistence
+alpha: null
+beta: null

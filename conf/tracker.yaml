@@ -1,0 +1,19 @@
+# The options of a tracker; docs/tracking.md describes them.
+defaults:
+  - estimator: auto
+  - predictor: default
+  - solver: auto
+  - _self_
+
+period: 0.5
+time_tags: false
+delay: null
+latency: 0.8
+bad_data: robust
+psi: null
+gamma: 6.5
+hold: 3.0
+detect_outages: false
+tolerance: 1e-4
+zero_injection: null
+tuned: null

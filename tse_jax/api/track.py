@@ -1,0 +1,101 @@
+"""``track``: every bus voltage over time, from a record of readings."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tse_jax.errors import InputError
+from tse_jax.grid.network import Network, with_user_buses
+from tse_jax.io.measurements import read_measurements
+from tse_jax.io.networks import read_network
+from tse_jax.io.results import FORMAT_VERSION
+from tse_jax.io.sensors import read_sensors
+from tse_jax.io.switching import read_switching
+from tse_jax.io.times import time_coordinate
+from tse_jax.io.trajectories import read_trajectory
+from tse_jax.sensors.table import Readings, Sensors
+from tse_jax.studies.metrics import score
+from tse_jax.tracking.build import Rig, build_rig
+from tse_jax.tracking.options import Options
+from tse_jax.tracking.run import run
+
+
+def track(
+    network: Any,
+    sensors: Any,
+    measurements: Any,
+    *,
+    switching: Any = None,
+    truth: Any = None,
+    score_from: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Estimate ``vm`` (pu) and ``va`` (degrees) over ``time`` and ``bus``.
+
+    Each input is a path, a DataFrame, an xarray object, or what its reader returned. A cube with a
+    ``run`` dimension is tracked run by run. ``truth`` only scores the result, from ``score_from``
+    seconds on. ``progress`` is called with the steps done and their total. docs/tracking.md lists
+    the ``options``, such as ``estimator``, ``period``, ``time_tags``, ``delay`` and ``tuned``.
+    """
+    network = read_network(network)
+    sensors = read_sensors(sensors, network)
+    rig = rig_for(network, sensors, options)
+    truth = None if truth is None else read_trajectory(truth, network)
+
+    def one(record: Any) -> xr.Dataset:
+        readings = read_measurements(record, sensors)
+        switchings = read_switching(switching, network, origin=readings.origin)
+        result = run(rig, readings, switchings, progress)
+        if truth is not None:
+            has_pmu = bool(sensors.is_phasor[readings.sensor].any())
+            result = score(result, _on_clock(truth, readings), network, has_pmu, score_from)
+        return for_user(result, network, readings.origin)
+
+    if isinstance(measurements, xr.Dataset) and "run" in measurements.dims:
+        runs = [one(measurements.isel(run=i)) for i in range(measurements.sizes["run"])]
+        return _stack(runs, measurements.run.values)
+    return one(measurements)
+
+
+def rig_for(network: Network, sensors: Sensors, options: dict[str, Any]) -> Rig:
+    """The tracker that keyword options ask for."""
+    return build_rig(network, sensors, Options.from_keywords(options | {"tuned": {}}))
+
+
+def for_user(result: xr.Dataset, network: Network, origin: pd.Timestamp | None) -> xr.Dataset:
+    """The user's own buses, and dates for dated input."""
+    result = with_user_buses(result, network).assign_attrs(format_version=FORMAT_VERSION)
+    for name in [name for name in result.variables if str(name).endswith("time")]:
+        result[name] = result[name].dims, time_coordinate(result[name].values, origin)
+    if origin is not None and origin.tz is not None:
+        result.attrs["timezone"] = str(origin.tz)  # of the input; the dates here are in UTC
+    return result
+
+
+def _on_clock(truth: xr.Dataset, readings: Readings) -> xr.Dataset:
+    """The truth with its seconds counted from the same moment as the readings'."""
+    if "origin" not in truth.attrs or readings.origin is None:
+        return truth
+    origin = pd.Timestamp(truth.attrs["origin"])
+    if (origin.tz is None) != (readings.origin.tz is None):
+        raise InputError("only one of the truth and the measurements has a zone; set timezone=")
+    return truth.assign_coords(time=truth.time + (origin - readings.origin).total_seconds())
+
+
+def _stack(runs: list[xr.Dataset], labels: np.ndarray) -> xr.Dataset:
+    """Runs along ``run``. Their lists, such as the rejections, are joined end to end."""
+    lists = {str(dim): str(name).split("_")[0] for name, v in runs[0].items() for dim in v.dims}
+    lists = {dim: prefix for dim, prefix in lists.items() if dim not in ("time", "bus")}
+    result = xr.concat(
+        [r.drop_dims(lists) for r in runs], pd.Index(labels, name="run"), join="outer"
+    )
+    for dim, prefix in lists.items():
+        names = [name for name, variable in runs[0].items() if dim in variable.dims]
+        result = result.merge(xr.concat([r[names] for r in runs], dim))
+        result[f"{prefix}_run"] = dim, np.repeat(labels, [r.sizes[dim] for r in runs])
+    means = {key: np.mean([r.attrs[key] for r in runs]) for key in ("mape", "mae") if key in result}
+    return result.assign_attrs(means)

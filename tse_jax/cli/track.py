@@ -1,0 +1,75 @@
+"""``tse track``."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from omegaconf import DictConfig, OmegaConf
+
+from tse_jax.api.track import track
+from tse_jax.cli.console import out_folder, progress_bar, show
+from tse_jax.cli.inputs import Inputs, plain, read_inputs, tracker_options
+from tse_jax.io.results import result_folder, write_dataset, write_summary
+from tse_jax.report.tracking import errors_figure, voltages_figure
+from tse_jax.simulation.telemetry import Telemetry, build_source, draw_readings
+from tse_jax.simulation.trajectory import switching_of
+from tse_jax.studies.summary import listed, summarise
+
+
+def run(config: DictConfig) -> None:
+    network, sensors, readings, switching, truth = _with_readings(config, read_inputs(config))
+    assert readings is not None
+    started = time.perf_counter()
+    with progress_bar("Tracking") as progress:
+        given = {"switching": switching, "truth": truth, "score_from": config.score_from}
+        options = tracker_options(config)
+        result = track(network, sensors, readings, progress=progress, **given, **options)
+    summary = summarise(result) | {"seconds": time.perf_counter() - started}
+    summary |= {"readings": len(readings), "readings_left_out": readings.counts}
+    result.attrs["configuration"] = OmegaConf.to_yaml(config, resolve=True)
+    out = out_folder(config)
+    _write(result, summary, out)
+    show(f"Tracked {network.name}", _table(summary) | {"results": out})
+
+
+def _with_readings(config: DictConfig, inputs: Inputs) -> Inputs:
+    """Simulate the readings if none were recorded. Trips are reported unless they are sought."""
+    network, sensors, readings, switching, truth = inputs
+    if readings is not None or truth is None:
+        return inputs
+    source = build_source(network, sensors, truth, Telemetry.from_mapping(plain(config.telemetry)))
+    if switching is None and not config.detect_outages:
+        switching = switching_of(truth, network)
+    return inputs._replace(readings=draw_readings(source, config.seed)[0], switching=switching)
+
+
+def _write(result: xr.Dataset, summary: dict[str, Any], out: Path) -> None:
+    with result_folder(out, outdates=["outages.csv"]) as folder:
+        write_dataset(result, folder / "estimate.nc")
+        write_summary(summary, folder / "summary.json")
+        listed(result, "rejected").to_csv(folder / "rejected.csv", index=False)
+        voltages_figure(result).savefig(folder / "voltages.png", dpi=110)
+        errors_figure(result).savefig(folder / "errors.png", dpi=110)
+
+
+def _table(summary: dict[str, Any]) -> dict[str, str]:
+    rows = {
+        "estimator": "{estimator}, solver {solver}",
+        "steps": "{steps} ({starting_steps} starting, {failed_steps} failed)",
+        "MAPE": "{mape:.4f} % from {scored_from:g} s" * ("mape" in summary),
+        "MAE": "{mae:.4f} degrees" * ("mae" in summary),
+        "iterations": "{iterations:.2f} a step",
+        "events": "{events}",
+        "rejected": "{rejected} of {readings} readings",
+        "time": "{seconds:.1f} s, with compilation",
+    }
+    notes = {
+        "left out": [f"{n} {why}" for why, n in summary["readings_left_out"].items() if n],
+        "suspect": [f"{name} ({why})" for name, why in summary["suspect_sensors"].items()],
+        "not estimated": list(summary["unestimated_buses"]),
+    }
+    table = {name: text.format(**summary) for name, text in rows.items() if text}
+    return table | {
+        name: ", ".join(x[:8]) + ", ..." * (len(x) > 8) for name, x in notes.items() if x
+    }

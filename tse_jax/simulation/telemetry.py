@@ -1,0 +1,204 @@
+"""The readings that a trajectory would produce (2018 paper, section IV-A), drawn in JAX.
+
+Each RTU reports on a cycle of its own, over a link with a delay of its own, values that its scan
+took a little earlier. PMUs report every frame at once. A draw depends on its key alone, and a PMU
+frame on the key and the frame's number, so any part of a run can be drawn without the rest.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+
+from tse_jax.errors import InputError, raise_faults, require_float64
+from tse_jax.grid.network import Network
+from tse_jax.sensors.model import admittances, build_model, measure, to_sensors
+from tse_jax.sensors.table import Readings, Sensors
+from tse_jax.simulation import trajectory
+from tse_jax.simulation.faults import Fault, inject, parse_faults
+
+MOST_VALUES = 2**27  # in one table of exact values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Telemetry:
+    """Ranges are in seconds, and each run draws from them uniformly."""
+
+    cycle: Sequence[float] = (2.0, 5.0)  # between an RTU's reports
+    link: Sequence[float] = (0.1, 0.5)  # from an RTU to the control centre
+    scan: Sequence[float] = (0.1, 0.9)  # from a sensor's reading to its RTU's report
+    pmu_rate: float = 50.0  # frames a second
+    faults: Sequence[Mapping[str, Any]] = ()
+
+    def __post_init__(self) -> None:
+        faults = [
+            f"telemetry.{name}={getattr(self, name)!r}: give [shortest, longest] in seconds"
+            for name, least in (("cycle", 0.01), ("link", 0), ("scan", 0))
+            if not _is_range(getattr(self, name), least)
+        ]
+        if not (isinstance(self.pmu_rate, Real) and 0 < float(self.pmu_rate) <= 1000):
+            faults.append(
+                f"telemetry.pmu_rate={self.pmu_rate!r}: give 1000 frames a second or less"
+            )
+        raise_faults(faults)
+
+    @classmethod
+    def from_mapping(cls, mapping: "Mapping[str, Any] | None") -> "Telemetry":
+        if unknown := sorted(set(mapping or {}) - set(cls.__annotations__)):
+            keys = ", ".join(cls.__annotations__)
+            raise InputError(f"unknown telemetry key {unknown[0]!r}; the keys are {keys}")
+        return cls(**(mapping or {}))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Source:
+    """Exact values, from which runs are drawn. Sensors are split into SCADA and phasors."""
+
+    n_report: int = field(metadata={"static": True})  # enough for the shortest cycle
+    n_device: int = field(metadata={"static": True})
+    time: Float[Array, " sample"]
+    scada: Float[Array, "sample scada"]
+    frame_time: Float[Array, " frame"]
+    phasor: Complex[Array, "frame phasor"]  # in the PMUs' frame
+    sigma: Float[Array, " sensor"]
+    device: Int[Array, " scada"]
+    scada_sensors: Int[Array, " scada"]  # positions in the sensors table
+    phasor_sensors: Int[Array, " phasor"]
+    ranges: Float[Array, "3 2"]  # cycle, link, scan
+    faults: tuple[Fault, ...]
+
+
+class Reports(NamedTuple):
+    """One run's SCADA readings, in time order for each sensor. NaN where none arrives."""
+
+    received: Float[Array, "report scada"]
+    taken: Float[Array, "report scada"]
+    value: Float[Array, "report scada"]
+    spoiled: Bool[Array, "report scada"]  # by a fault
+
+
+def build_source(
+    network: Network, sensors: Sensors, truth: xr.Dataset, telemetry: Telemetry
+) -> Source:
+    require_float64()
+    time, rate = truth.time.values, telemetry.pmu_rate
+    n_report = int((time[-1] - time[0]) / telemetry.cycle[0]) + 1
+    n_frame = (time[-1] - time[0]) * rate * sensors.is_phasor.any()
+    is_phasor = sensors.is_phasor
+    if max(max(len(time), n_report) * len(sensors), n_frame * is_phasor.sum()) > MOST_VALUES:
+        raise InputError("too many readings to simulate; shorten the run or lower the PMU rate")
+    exact = exact_values(network, sensors, truth)
+    frames = np.arange(np.ceil(time[0] * rate - 1e-6), time[-1] * rate + 1e-6) / rate
+    frame_time = frames if is_phasor.any() and len(frames) else time[:1]
+    phasor = trajectory.interpolate(time, exact[:, is_phasor], frame_time)
+    devices, device = np.unique(sensors.device[~is_phasor], return_inverse=True)
+    arrays = (
+        *(time, exact[:, ~is_phasor].real),
+        *(frame_time, phasor * trajectory.pmu_turn(truth, frame_time)[:, None]),
+        *(sensors.sigma, device, np.flatnonzero(~is_phasor), np.flatnonzero(is_phasor)),
+        np.array([telemetry.cycle, telemetry.link, telemetry.scan], dtype=float),
+    )
+    faults = parse_faults(telemetry.faults, sensors)
+    return Source(n_report, len(devices), *jax.device_put(arrays), faults=faults)  # type: ignore[misc]
+
+
+def exact_values(network: Network, sensors: Sensors, truth: xr.Dataset) -> np.ndarray:
+    """What each sensor would read at each of the trajectory's times, a phasor as complex."""
+    model = build_model(network, sensors, np.zeros(0, dtype=int))
+    return np.asarray(_exact(model, trajectory.phasors(truth), truth.in_service.values))
+
+
+@jax.jit
+def _exact(model: Any, voltage: Array, in_service: Array) -> Array:
+    def sample(x: tuple[Array, Array]) -> Array:
+        return to_sensors(model, measure(model, admittances(model, x[1]), x[0]))
+
+    return jax.lax.map(sample, (voltage, in_service))
+
+
+def run_key(seed: int, run: Any) -> PRNGKeyArray:
+    if not isinstance(seed, Integral | jax.Array) or not 0 <= int(seed) < 2**63:
+        raise InputError(f"seed={seed!r}: give a whole number, 0 or more")
+    return jax.random.fold_in(jax.random.key(seed), run)
+
+
+def draw_reports(source: Source, key: PRNGKeyArray) -> Reports:
+    timing, scans, noise, dice = jax.random.split(jax.random.fold_in(key, 0), 4)
+    low, width = source.ranges[:, 0], source.ranges[:, 1] - source.ranges[:, 0]
+    cycle, link, phase = jax.random.uniform(timing, (3, source.n_device))[:, source.device]
+    cycle, link = low[0] + width[0] * cycle, low[1] + width[1] * link
+    scan = low[2] + width[2] * jax.random.uniform(scans, source.device.shape)
+    sent = source.time[0] + cycle * (phase + jnp.arange(source.n_report)[:, None])
+    received, taken = sent + link, jnp.maximum(sent - scan, source.time[0])
+
+    sigma = source.sigma[source.scada_sensors]
+    sound = _sample(source, taken) + sigma * jax.random.normal(noise, taken.shape)
+    value = sound
+    for i, fault in enumerate(source.faults):
+        last = jnp.maximum((received < fault.start).sum(0, keepdims=True) - 1, 0)
+        held = jnp.take_along_axis(value, last, axis=0)
+        before = jnp.roll(received, 1, axis=0).at[0].set(-jnp.inf)
+        thrown = jax.random.uniform(jax.random.fold_in(dice, i), value.shape)
+        hit = inject(fault, value, sigma, received, before, held, thrown)
+        value = jnp.where(fault.sensors[source.scada_sensors], hit, value)
+    arrives = received <= source.time[-1]
+    return Reports(received, taken, jnp.where(arrives, value, jnp.nan), value != sound)
+
+
+def draw_frame(source: Source, key: PRNGKeyArray, frame: Int[Array, ""]) -> tuple[Array, Array]:
+    """The phasors of one frame, and which of them a fault spoiled."""
+    key = jax.random.fold_in(key, frame + 1)
+    sigma = source.sigma[source.phasor_sensors]
+    re, im = sigma * jax.random.normal(key, (2, len(sigma)))
+    value = sound = source.phasor[frame] + jax.lax.complex(re, im)
+    for i, fault in enumerate(source.faults):
+        held = source.phasor[jnp.maximum(jnp.searchsorted(source.frame_time, fault.start) - 1, 0)]
+        before = jnp.where(frame > 0, source.frame_time[frame - 1], -jnp.inf)
+        thrown = jax.random.uniform(jax.random.fold_in(key, i), sigma.shape)
+        hit = inject(fault, value, sigma, source.frame_time[frame], before, held, thrown)
+        value = jnp.where(fault.sensors[source.phasor_sensors], hit, value)
+    return value, value != sound
+
+
+@jax.jit
+def _draw_run(source: Source, key: PRNGKeyArray) -> tuple[Reports, tuple[Array, Array]]:
+    frames = jnp.arange(len(source.frame_time))
+    return draw_reports(source, key), jax.vmap(draw_frame, (None, None, 0))(source, key, frames)
+
+
+def draw_readings(source: Source, seed: int, run: int = 0) -> tuple[Readings, np.ndarray]:
+    """One whole run as a stream, and which of its readings a fault spoiled."""
+    reports, (phasor, spoiled) = jax.device_get(_draw_run(source, run_key(seed, run)))
+    frame_time = np.asarray(source.frame_time)[:, None]
+    scada = *reports, np.asarray(source.scada_sensors), 0.0
+    pmu = frame_time, frame_time, abs(phasor), spoiled, np.asarray(source.phasor_sensors)
+    pairs = zip(
+        np.broadcast_arrays(*scada), np.broadcast_arrays(*pmu, np.angle(phasor)), strict=True
+    )
+    columns = [np.concatenate([a.ravel(), b.ravel()]) for a, b in pairs]
+    there = np.flatnonzero(~np.isnan(columns[2]))
+    order = there[np.argsort(columns[0][there], kind="stable")]
+    received, taken, value, spoiled, sensor, angle = (column[order] for column in columns)
+    return Readings(received, taken, sensor.astype(np.int32), value, angle), spoiled
+
+
+def _sample(source: Source, at: Float[Array, "report scada"]) -> Array:
+    """The exact SCADA values at each sensor's own times."""
+    time = source.time
+    before = jnp.clip(jnp.searchsorted(time, at, side="right") - 1, 0, len(time) - 1)
+    after = jnp.minimum(before + 1, len(time) - 1)
+    share = (at - time[before]) / jnp.where(after > before, time[after] - time[before], jnp.inf)
+    a, b = (jnp.take_along_axis(source.scada, index, axis=0) for index in (before, after))
+    return a + share * (b - a)
+
+
+def _is_range(pair: Any, least: float) -> bool:
+    numbers = isinstance(pair, Sequence) and all(isinstance(x, Real) for x in pair)
+    return numbers and len(pair) == 2 and least <= pair[0] <= pair[1] < np.inf

@@ -1,0 +1,181 @@
+"""What the trackers share: the fixed facts of a metered grid, and the form of a step's result."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+from numpy.typing import NDArray
+
+from tse_jax.grid.network import Network
+from tse_jax.grid.powerflow import NoSolution, power_flow
+from tse_jax.grid.start import flat_start
+from tse_jax.sensors.table import Sensors
+from tse_jax.solvers import wls
+from tse_jax.solvers.choose import choose_solver
+from tse_jax.solvers.scale import constraint_penalty, holding_weight
+from tse_jax.solvers.system import Solver
+from tse_jax.tracking.frames import Frame, Topology
+
+Params = dict[str, Array]
+
+
+class Status(IntEnum):
+    OK = 0
+    STARTING = 1  # some sensors have yet to report, and the case's power flow stands in for them
+    FAILED = 2  # no estimate
+    COASTING = 3  # every sensor has fallen silent
+
+
+class Verdict(IntEnum):
+    """Why a reading was left out."""
+
+    ACCEPTED = 0
+    INNOVATION = 1
+    RESIDUAL = 2
+    STUCK = 3
+    BIASED = 4
+    REVERSED = 5
+    SPIKE = 6
+    CLOCK = 7
+
+
+class Info(NamedTuple):
+    """One step's result. The voltage and its sigmas are those of ``tracker.lag`` steps earlier."""
+
+    voltage: Complex[Array, " bus"]
+    estimated: Bool[Array, " bus"]  # elsewhere the voltage means nothing
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    objective: Float[Array, ""]
+    event: Bool[Array, ""]
+    verdict: Int[Array, " sensor"]
+    reading: Complex[Array, " sensor"]  # NaN where there was none
+    expected: Complex[Array, " sensor"]  # before the readings were used
+    surprise: Float[Array, ""]  # minus the log-likelihood of the readings, given the past
+    vm_sigma: Float[Array, " bus"] | None = None
+    va_sigma: Float[Array, " bus"] | None = None  # radians
+    extra: Any = None  # from a tracker that wraps another
+
+
+class Tracker(Protocol):
+    """A pytree. Its ``params`` are traced, so changing them compiles nothing."""
+
+    @property
+    def meters(self) -> "Meters": ...
+
+    @property
+    def params(self) -> Params: ...
+
+    @property
+    def lag(self) -> int: ...
+
+    @property
+    def frames_used(self) -> int | None:
+        """How many of a step's newest PMU frames matter if none is missing; None for all."""
+
+    def init(self) -> Any: ...
+
+    def step(self, state: Any, frame: Frame) -> tuple[Any, Info]: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Meters:
+    """A network and its sensors, SCADA first. Rows are SCADA, then real, then imaginary parts."""
+
+    n_scada: int = field(metadata={"static": True})
+    n_device: int = field(metadata={"static": True})
+    solver: Solver
+    sigma: Float[Array, " sensor"]
+    bus: Int[Array, " sensor"]
+    branch: Int[Array, " sensor"]
+    device: Int[Array, " sensor"]
+    own_voltage: Int[Array, " phasor"]  # the voltage phasor at each phasor's bus, or -1
+    case_voltage: Complex[Array, " bus"]
+    case_in_service: Bool[Array, " branch"]
+    holding: Float[Array, " bus"]
+    penalty: Float[Array, ""]
+
+    @property
+    def scada(self) -> slice:
+        return slice(0, self.n_scada)
+
+    @property
+    def pmu(self) -> slice:
+        return slice(self.n_scada, None)
+
+    @property
+    def n_phasor(self) -> int:
+        return len(self.sigma) - self.n_scada
+
+    def working(self, topology: Topology) -> Bool[Array, " sensor"]:
+        """Sensors that say something: not those on an open branch or at a dead bus."""
+        closed = jnp.append(topology.in_service, True)[self.branch]
+        return closed & jnp.asarray(topology.live)[self.bus]
+
+    def constraints(self, topology: Topology) -> Float[Array, " constraint"]:
+        return self.penalty * jnp.asarray(topology.live)[self.solver.model.constraint_bus]
+
+    def rows(self, scada: Array, phasor: Array) -> Float[Array, " row"]:
+        return jnp.concatenate([scada, phasor.real, phasor.imag])
+
+    def row_weights(self, scada: Array, phasor: Array) -> Float[Array, " row"]:
+        return jnp.concatenate([scada, phasor, phasor])
+
+    def predict(self, admittance: Array, voltage: Array) -> tuple[Array, Array]:
+        """What the SCADA sensors and the phasors would read."""
+        rows = wls.predict(self.solver, admittance, voltage)
+        scada, re, im = jnp.split(rows, [self.n_scada, len(self.sigma)])
+        return scada, jax.lax.complex(re, im)
+
+
+def build_meters(
+    network: Network, sensors: Sensors, solver: str, zero_injection: NDArray[np.int64]
+) -> Meters:
+    """``sensors`` must list SCADA before phasors."""
+    devices, device = np.unique(sensors.device, return_inverse=True)
+    phasors = sensors.select(sensors.is_phasor)
+    voltage_at = np.full(network.n_bus, -1)
+    is_voltage = phasors.kind == "v_phasor"
+    voltage_at[phasors.bus[is_voltage]] = np.flatnonzero(is_voltage)
+    return Meters(
+        n_scada=len(sensors) - len(phasors),
+        n_device=len(devices),
+        solver=choose_solver(network, sensors, solver, tuple(zero_injection.tolist())),
+        sigma=jnp.asarray(sensors.sigma),
+        bus=jnp.asarray(sensors.bus, dtype=jnp.int32),
+        branch=jnp.asarray(sensors.branch, dtype=jnp.int32),
+        device=jnp.asarray(device, dtype=jnp.int32),
+        own_voltage=jnp.asarray(voltage_at[phasors.bus], dtype=jnp.int32),
+        case_voltage=jnp.asarray(_case_voltage(network)),
+        case_in_service=jnp.asarray(network.branches.in_service),
+        holding=jnp.asarray(holding_weight(network, sensors)),
+        penalty=jnp.asarray(constraint_penalty(sensors)),
+    )
+
+
+def _case_voltage(network: Network) -> NDArray[np.complex128]:
+    """The best guess before any reading: the case's power flow, or a flat start without one."""
+    try:
+        voltage = power_flow(network)
+    except NoSolution:
+        return flat_start(network)
+    return voltage if voltage.all() else np.where(voltage == 0, flat_start(network), voltage)
+
+
+def squared(z: Array) -> Array:
+    """|z|^2, without the square root that ``abs`` takes."""
+    return z.real**2 + z.imag**2
+
+
+def group_sum(x: Array, group: Array, count: int) -> Array:
+    """For each element, the sum over its group, along the first axis."""
+    return jax.ops.segment_sum(x, group, count)[group]
+
+
+def choose(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

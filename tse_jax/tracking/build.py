@@ -1,0 +1,76 @@
+"""From a network, its sensors and options to a tracker and the framer that feeds it."""
+
+import warnings
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from tse_jax.errors import InputError, require_float64
+from tse_jax.grid.network import Network
+from tse_jax.sensors.model import zero_injection_buses
+from tse_jax.sensors.table import Sensors
+from tse_jax.tracking.base import Meters, Params, Tracker, build_meters
+from tse_jax.tracking.frames import Clock, Framer
+from tse_jax.tracking.least_squares import LeastSquares
+from tse_jax.tracking.options import TAGGED_DELAY, Options
+
+PSI = {"published": 4.5, "robust": 5.0, "off": 5.0}
+PAPER_K = 3.5
+
+
+class Rig(NamedTuple):
+    tracker: Tracker
+    framer: Framer
+    options: Options  # with the estimator and the delay settled
+
+
+def build_rig(network: Network, sensors: Sensors, options: Options) -> Rig:
+    require_float64()
+    if not len(sensors):
+        raise InputError("there are no sensors; add rows to the sensors table")
+    options = _settle(network, options)
+    zero_injection = _zero_injection(network, sensors, options)
+    meters = _meters(network, sensors, options.solver, tuple(zero_injection.tolist()))
+    delay = options.delay or 0.0
+    tracker: Tracker = LeastSquares(meters, _params(options), options.estimator, options.bad_data)
+    wait = max(delay - tracker.lag * options.period, 0.0)
+    clock = Clock(float(options.period), bool(options.time_tags), wait, float(options.latency))
+    return Rig(tracker, Framer(network, sensors, zero_injection, clock), options)
+
+
+def _settle(network: Network, options: Options) -> Options:
+    estimator = options.estimator
+    if estimator == "auto":
+        estimator = "forecast"
+    elif estimator != "forecast" and options.asks_for_forecast:
+        warnings.warn(f"estimator={estimator} has no predictor and no k", stacklevel=2)
+    delay = options.delay
+    if delay is None:
+        delay = TAGGED_DELAY if options.time_tags and estimator != "kalman" else 0.0
+    return replace(options, estimator=estimator, delay=delay)
+
+
+def _params(options: Options) -> Params:
+    params = {name: getattr(options, name) for name in ("period", "gamma", "hold", "tolerance")}
+    params |= {"psi": options.psi or PSI[options.bad_data], "weight": 1.0}
+    if options.estimator == "forecast":
+        params["alpha"], params["beta"] = options.smoothing()
+        params["k"] = options.k or PAPER_K
+    params |= options.tuned
+    return {name: jnp.asarray(value, dtype=float) for name, value in params.items()}
+
+
+def _zero_injection(network: Network, sensors: Sensors, options: Options) -> NDArray[np.int64]:
+    if options.zero_injection is None:
+        return zero_injection_buses(network, sensors)
+    return network.bus_positions(options.zero_injection, "zero_injection")
+
+
+@lru_cache(maxsize=4)
+def _meters(network: Network, sensors: Sensors, solver: str, zero_injection: tuple) -> Meters:
+    ordered = sensors.select(np.argsort(sensors.is_phasor, kind="stable"))
+    return build_meters(network, ordered, solver, np.array(zero_injection, dtype=int))

@@ -1,0 +1,158 @@
+"""The health of each SCADA sensor, from its run of readings.
+
+A lone surprising reading is left out. If the next one is surprising too, the sensor is readmitted
+unless an audit of all the latest readings finds against it, so a drifting grid locks nobody out.
+A sensor that is stuck, reversed or biased is named, and stays out until it recovers.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from tse_jax.solvers import wls
+from tse_jax.solvers.system import Solver, solve_once
+from tse_jax.tracking.base import Meters, Verdict, group_sum
+
+SILENT_AFTER = 10.0  # seconds, or three of the sensor's own intervals if that is longer
+AUDIT_THRESHOLD = 5.0  # normalised residual
+FIRST_SPREAD = 4.0
+
+
+class Health(NamedTuple):
+    last: Float[Array, " scada"]  # the latest reading, used or not; NaN before the first
+    moved: Float[Array, " scada"]  # its squared distance from the one before
+    age: Float[Array, " scada"]  # since the latest reading came, or since the start
+    interval: Float[Array, " scada"]
+    spread: Float[Array, " scada"]  # running mean of squared innovations, in sigmas
+    lean: Float[Array, " scada"]  # running mean of signed innovations, in sigmas
+    repeats: Float[Array, " scada"]  # readings in a row equal to the one before
+    usual_repeats: Float[Array, " scada"]  # a deadband or coarse rounding repeats values too
+    doubts: Float[Array, " scada"]  # readings in a row that were doubted
+    verdict: Int[Array, " scada"]  # on the latest reading
+
+
+def init(meters: Meters) -> Health:
+    zeros = jnp.zeros(meters.n_scada)
+    blank = Health(*[zeros] * len(Health._fields))
+    return blank._replace(
+        last=zeros + jnp.nan, spread=zeros + FIRST_SPREAD, verdict=zeros.astype(int)
+    )
+
+
+def silent(health: Health) -> Bool[Array, " scada"]:
+    return health.age > jnp.maximum(SILENT_AFTER, 3 * health.interval)
+
+
+def awaited(health: Health) -> Bool[Array, " scada"]:
+    """Sensors that have yet to report and are not given up on."""
+    return jnp.isnan(health.last) & ~silent(health)
+
+
+def named(health: Health) -> Bool[Array, " scada"]:
+    return health.verdict >= Verdict.STUCK
+
+
+def record(health: Health, value: Array, period: Array) -> Health:
+    """Note a step's readings, NaN where there is none, before they are judged."""
+    fresh = ~jnp.isnan(value)
+    change = jnp.where(fresh & ~jnp.isnan(health.last), value - health.last, jnp.inf)
+    repeats = jnp.where(change == 0, health.repeats + 1, jnp.where(fresh, 0, health.repeats))
+    ended = jnp.where(fresh & (change != 0) & ~named(health), health.repeats, 0)
+    return health._replace(
+        last=jnp.where(fresh, value, health.last),
+        moved=jnp.where(jnp.isfinite(change), change**2, health.moved),
+        age=jnp.where(fresh, 0, health.age + period),
+        interval=jnp.where(fresh, health.age + period, health.interval),
+        repeats=repeats,
+        usual_repeats=jnp.maximum(health.usual_repeats, ended),
+    )
+
+
+def scores(meters: Meters, health: Health, innovation: Array, fresh: Array, unrest: Array) -> Array:
+    """Squared innovations over their own variance, for trackers that carry no covariance.
+
+    That variance is the sensor's recent one, widened while the PMUs or the other readings of
+    its RTU show the grid moving. ``innovation`` is in sigmas.
+    """
+    plain = jnp.where(fresh, innovation**2 / health.spread, 0)
+    witness = fresh & (health.doubts == 0)
+    own = jnp.minimum(plain, 100) * witness + 1j * witness
+    others = group_sum(own, meters.device[meters.scada], meters.n_device) - own
+    return plain / (jnp.maximum(others.real / (others.imag + 1), 1) + unrest**2 / 9)
+
+
+def judge(
+    meters: Meters,
+    health: Health,
+    fresh: Array,
+    expected: Array,
+    surprising: Array,
+    calm: Array,
+    audit: Callable[[Array, Array], Array],
+) -> Health:
+    """Give a verdict on the fresh readings, which ``record`` has noted.
+
+    ``audit(value, weight)`` returns each SCADA sensor's normalised residual among such readings.
+    """
+    sigma = meters.sigma[meters.scada]
+    value = jnp.nan_to_num(health.last)
+    innovation = (value - expected) / sigma
+
+    noisy_fleet = jnp.mean(health.repeats > 0) < 0.2
+    frozen = health.repeats >= 3 + 2 * health.usual_repeats
+    stuck = frozen & ((noisy_fleet & (value != 0)) | (abs(innovation) > 5))
+    stuck |= (health.verdict == Verdict.STUCK) & (health.repeats > 0)
+    mirrored = (abs(value + expected) < 0.25 * abs(value - expected)) & (abs(innovation) > 8)
+    mirrored &= surprising | (health.doubts > 0)
+
+    was_biased = health.verdict == Verdict.BIASED
+    lean = jnp.where(fresh, 0.7 * health.lean + 0.3 * jnp.clip(innovation, -10, 10), health.lean)
+    far = innovation**2 > 16 * health.spread
+    again = fresh & (health.doubts > 0) & (far | surprising) & ~stuck
+    leaning = fresh & calm & (abs(lean) > 3) & ~stuck
+    guilty = _audited(meters, health, (again & ~mirrored) | leaning, audit) & (calm | was_biased)
+
+    doubted = mirrored | guilty | (surprising & (health.doubts == 0))
+    doubts = jnp.where(fresh, (health.doubts + 1) * doubted, health.doubts)
+    verdict = jnp.select(
+        [stuck, mirrored & (doubts > 1), guilty & (doubts > 2), guilty, doubted],
+        [Verdict.STUCK, Verdict.REVERSED, Verdict.BIASED, Verdict.RESIDUAL, Verdict.INNOVATION],
+    )
+    used = fresh & (verdict == Verdict.ACCEPTED)
+    spread = 0.8 * health.spread + 0.2 * jnp.clip(innovation**2, 1.5, 9 * health.spread)
+    return health._replace(
+        spread=jnp.where(used, jnp.minimum(spread, 1e4), health.spread),
+        lean=lean * (verdict < Verdict.STUCK),
+        doubts=doubts,
+        verdict=jnp.where(fresh, verdict, health.verdict),
+    )
+
+
+def _audited(meters: Meters, health: Health, accused: Array, audit: Callable) -> Array:
+    """The accused whose residual among the latest readings is large, and about the largest."""
+    heard = ~jnp.isnan(health.last) & ~silent(health) & (accused | (health.verdict == 0))
+    # A reading is out of date by about as much as it last moved.
+    variance = meters.sigma[meters.scada] ** 2 + jnp.where(accused, 0, health.moved)
+
+    def hold_audit(_: tuple) -> tuple:
+        residual = audit(jnp.nan_to_num(health.last), heard / variance)
+        worst = jnp.where(health.verdict == Verdict.BIASED, 0, residual).max()
+        bar = jnp.where(health.verdict == Verdict.BIASED, 0, 0.9 * worst)
+        return False, accused & (residual > jnp.maximum(AUDIT_THRESHOLD, bar))
+
+    # Under vmap a cond would always pay for the audit; a loop pays only if some run needs it.
+    nobody = jnp.zeros_like(accused)
+    return jax.lax.while_loop(lambda c: c[0], hold_audit, (accused.any(), nobody))[1]
+
+
+def normalised_residuals(solver: Solver, problem: wls.Problem, voltage: Array) -> Array:
+    """Of every row, at the optimum of the problem as linearised at ``voltage``. 0 if critical."""
+    system, rhs = wls.linearise(solver, problem, voltage)
+    moved, _ = solver.gather(problem.admittance, solve_once(solver, system, rhs).voltage)
+    residual = rhs.residual - sum(g * u for g, u in zip(system.gradient, moved, strict=True))
+    redundancy = 1 - problem.weight * solver.variances(system).row
+    scaled = abs(residual) * jnp.sqrt(problem.weight / jnp.maximum(redundancy, 1e-3))
+    return jnp.where(redundancy > 1e-3, scaled, 0)

@@ -1,0 +1,228 @@
+"""The papers' trackers: one constrained WLS estimate a step.
+
+They differ only in what stands in for a SCADA sensor between its reports:
+
+- ``snapshot``: its last reading;
+- ``reconstruction`` (2013 paper): its last estimate, with the sensor's own sigma;
+- ``forecast`` (2015 and 2018 papers): a forecast with ``k`` times that sigma, which is kept
+  beside a fresh reading too.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from tse_jax.sensors.model import admittances
+from tse_jax.solvers import wls
+from tse_jax.tracking import events, health, pmu_faults, predictor, screen
+from tse_jax.tracking.base import Info, Meters, Params, Verdict, choose, squared
+from tse_jax.tracking.frames import Frame
+from tse_jax.tracking.phasors import common_turn
+from tse_jax.tracking.predictor import Holt
+from tse_jax.tracking.screen import Screen, Seen
+
+MOST_ITERATIONS = 20
+MOST_REMOVALS = 3
+# A sensor without a usable reading keeps its last estimate, at a hundred times its sigma.
+WEAK = 1e-4
+FALSE_ALARM_QUANTILE = 2.326  # of the normal distribution: a chi-square test at 1 %
+
+
+class State(NamedTuple):
+    voltage: Complex[Array, " bus"]
+    holt: Holt
+    held: Float[Array, " scada"]  # the last reading that was used
+    known: Bool[Array, " scada"]  # whether the sensor's stand-in rests on a reading
+    failures: Int[Array, ""]  # in a row
+    screen: Screen
+
+
+class Fit(NamedTuple):
+    used: Bool[Array, " scada"]
+    solution: wls.Solution
+    objective: Float[Array, ""]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LeastSquares:
+    meters: Meters
+    params: Params
+    method: str = field(metadata={"static": True})
+    bad_data: str = field(metadata={"static": True})
+    lag = 0
+
+    @property
+    def frames_used(self) -> int | None:
+        return None if self.bad_data == "published" else 1
+
+    def init(self) -> State:
+        m = self.meters
+        scada, _ = m.predict(admittances(m.solver.model, m.case_in_service), m.case_voltage)
+        holt, unknown = Holt(scada, jnp.zeros_like(scada)), jnp.zeros(m.n_scada, dtype=bool)
+        return State(m.case_voltage, holt, scada, unknown, jnp.int32(0), screen.init(m))
+
+    def step(self, state: State, frame: Frame) -> tuple[State, Info]:
+        m, params = self.meters, self.params
+        admittance = admittances(m.solver.model, frame.topology.in_service)
+        watch, seen = screen.look(m, params, state.screen, frame, self.bad_data)
+        # Islands that have come together were out of step, so their old angles are no guide.
+        afresh = seen.rejoined.any() | (state.failures > 1)
+        last = jnp.where(afresh, m.case_voltage, state.voltage)
+        _, phasors = m.predict(admittance, last)
+        turn, in_pmu_frame = common_turn(m, frame, seen.phasors, phasors)
+        blank = screen.problem_without_readings(m, frame, admittance, last * turn, in_pmu_frame)
+
+        working = m.working(frame.topology)[m.scada]
+        known = state.known & working & ~health.silent(state.screen.health) & (state.failures < 3)
+        watch = self._innovation_test(watch, seen, state.holt.forecast, known, blank)
+        state = state._replace(known=known & ~health.named(watch.health))
+        used = seen.fresh & (watch.health.verdict == Verdict.ACCEPTED)
+        fit = self._fit(state, seen, blank, used, working, watch)
+        verdict = jnp.where(used & ~fit.used, Verdict.RESIDUAL, watch.health.verdict)
+        doubts = watch.health.doubts + (used & ~fit.used)
+        watch = watch._replace(health=watch.health._replace(verdict=verdict, doubts=doubts))
+
+        problem = self._problem(state, seen, blank, fit.used, working)
+        voltage = wls.with_derivative(m.solver, problem, blank.anchor, fit.solution).voltage
+        converged = fit.solution.converged
+        expected = jnp.concatenate([state.holt.forecast, phasors * turn[m.bus[m.pmu]]])
+        return self._advance(state, seen, watch, fit, admittance, voltage), Info(
+            voltage=voltage,
+            estimated=frame.topology.estimated & converged,
+            status=screen.status(m, watch, frame, seen, converged),
+            iterations=fit.solution.iterations,
+            objective=jnp.where(converged, fit.objective, jnp.nan),
+            event=events.marked(params, watch.events),
+            verdict=screen.verdicts(watch, seen),
+            reading=screen.readings(seen),
+            expected=expected,
+            surprise=self._surprise(state, seen, fit.used & state.known),
+        )
+
+    def _innovation_test(
+        self, watch: Screen, seen: Seen, forecast: Array, known: Array, blank: wls.Problem
+    ) -> Screen:
+        m, psi = self.meters, self.params["psi"]
+        innovation = jax.lax.stop_gradient((seen.value - forecast) / m.sigma[m.scada])
+        if self.bad_data == "off":
+            return watch
+        if self.bad_data == "published":
+            failed = known & (abs(innovation) >= psi) & ~events.marked(self.params, watch.events)
+            verdict = jnp.where(seen.fresh, failed * Verdict.INNOVATION, watch.health.verdict)
+            return watch._replace(health=watch.health._replace(verdict=verdict))
+        testable = seen.fresh & (known | (watch.health.doubts > 0))
+        score = health.scores(m, watch.health, innovation, testable, watch.events.unrest)
+        starting = health.awaited(watch.health).any()
+        surprising = (score > psi**2) & ~starting
+        return screen.judge_scada(m, self.params, watch, seen, forecast, surprising, blank)
+
+    def _stand_ins(self, state: State, used: Array, working: Array) -> tuple[Array, Array]:
+        """The value that stands in for each sensor, and its weight as a share of a reading's."""
+        forecast = state.holt.forecast
+        if self.method == "forecast":
+            return forecast, working * jnp.where(state.known, self.params["k"] ** -2, WEAK)
+        value = (
+            jnp.where(state.known, state.held, forecast) if self.method == "snapshot" else forecast
+        )
+        return value, (working & ~used) * jnp.where(state.known, 1.0, WEAK)
+
+    def _weights(self, seen: Seen) -> tuple[Array, Array]:
+        m = self.meters
+        tuned = jnp.broadcast_to(self.params["weight"], m.sigma.shape)
+        return tuned[m.scada] / m.sigma[m.scada] ** 2, tuned[m.pmu] * seen.phasors.weight
+
+    def _problem(
+        self, state: State, seen: Seen, blank: wls.Problem, used: Array, working: Array
+    ) -> wls.Problem:
+        """A reading and its stand-in share one row: their weighted mean has the same optimum."""
+        stand_in, share = self._stand_ins(state, used, working)
+        total = share + used
+        value = stand_in + used * (seen.value - stand_in) / jnp.where(used, total, 1.0)
+        scada_weight, phasor_weight = self._weights(seen)
+        return blank._replace(
+            value=self.meters.rows(value, seen.phasors.value),
+            weight=self.meters.row_weights(scada_weight * total, phasor_weight),
+        )
+
+    def _fit(
+        self,
+        state: State,
+        seen: Seen,
+        blank: wls.Problem,
+        used: Array,
+        working: Array,
+        watch: Screen,
+    ) -> Fit:
+        """Solve; then, while chi-square fails, drop the largest normalised residual (IV-E)."""
+        self, state, seen, blank = jax.lax.stop_gradient((self, state, seen, blank))
+        m, params = self.meters, self.params
+        scada_weight, phasor_weight = self._weights(seen)
+        # As published the residuals are held to the meters' sigmas; by default, to what is usual.
+        usual = watch.health.spread if self.bad_data == "robust" else 1.0
+        may_drop = ~events.marked(params, watch.events) & (self.bad_data != "off")
+        if self.bad_data == "robust":
+            usual += watch.events.unrest**2 / 9
+            may_drop &= ~health.awaited(watch.health).any()
+
+        def attempt(carry: tuple) -> tuple:
+            _, count, used, last = carry
+            problem = self._problem(state, seen, blank, used, working)
+            solution = wls.gauss_newton(
+                m.solver, problem, blank.anchor, params["tolerance"], MOST_ITERATIONS
+            )
+            scada, phasors = m.predict(blank.admittance, solution.voltage)
+            stand_in, share = self._stand_ins(state, used, working)
+            misfit = used * (seen.value - scada) ** 2
+            objective = scada_weight @ (misfit + share * (stand_in - scada) ** 2)
+            objective += phasor_weight @ squared(seen.phasors.value - phasors)
+            rows = used.sum() + (share > WEAK).sum() + 2 * (phasor_weight > 0).sum()
+            freedom = rows + 2 * len(blank.penalty) - 2 * len(blank.anchor)
+            suspect = may_drop & (count < MOST_REMOVALS) & (objective > _chi_square_limit(freedom))
+
+            def identify(_: tuple) -> tuple:
+                system, _ = wls.linearise(m.solver, problem, solution.voltage)
+                redundancy = 1 - scada_weight * m.solver.variances(system).row[m.scada]
+                score = scada_weight * misfit / jnp.maximum(redundancy, 1e-3) / usual
+                if self.bad_data == "robust":
+                    score *= watch.health.doubts == 0
+                return False, (score >= score.max(initial=0)) & (score > params["psi"] ** 2)
+
+            drop = jnp.zeros_like(used)
+            if self.bad_data != "off":
+                _, drop = jax.lax.while_loop(lambda c: c[0], identify, (suspect, drop))
+            iterations = solution.iterations + last.solution.iterations
+            fit = Fit(used, solution._replace(iterations=iterations), objective)
+            return drop.any(), count + 1, used & ~drop, fit
+
+        no, zero = jnp.array(False), jnp.zeros(())
+        unsolved = wls.Solution(blank.anchor, blank.penalty * 0j, no, jnp.int32(0), zero)
+        first = True, 0, used, Fit(used, unsolved, zero)
+        return jax.lax.while_loop(lambda carry: carry[0], attempt, first)[3]
+
+    def _advance(
+        self, state: State, seen: Seen, watch: Screen, fit: Fit, admittance: Array, voltage: Array
+    ) -> State:
+        """A failed step leaves no trace of its readings, so it cannot poison the next."""
+        scada, phasors = self.meters.predict(admittance, voltage)
+        alpha, beta = self.params.get("alpha", 1.0), self.params.get("beta", 0.0)
+        holt = predictor.update(state.holt, scada, alpha, beta, ~state.known | seen.switched)
+        held = jnp.where(fit.used, seen.value, state.held)
+        watch = watch._replace(pmu=pmu_faults.follow(watch.pmu, jax.lax.stop_gradient(phasors)))
+        good = State(voltage, holt, held, state.known | fit.used, jnp.int32(0), None)
+        bad = state._replace(failures=state.failures + 1, screen=None)
+        return choose(fit.solution.converged, good, bad)._replace(screen=watch)
+
+    def _surprise(self, state: State, seen: Seen, counted: Array) -> Array:
+        """Student's t with 4 degrees of freedom, at twice the meter's sigma."""
+        innovation = (seen.value - state.holt.forecast) / self.meters.sigma[self.meters.scada]
+        return 2.5 * jnp.log1p(counted * innovation**2 / 16).sum()
+
+
+def _chi_square_limit(freedom: Array) -> Array:
+    """Wilson and Hilferty's approximation, good to 0.2 % from 5 degrees of freedom."""
+    nu = jnp.maximum(freedom, 1)
+    return nu * (1 - 2 / (9 * nu) + FALSE_ALARM_QUANTILE * jnp.sqrt(2 / (9 * nu))) ** 3

@@ -1,0 +1,89 @@
+"""The choices that define a tracker, checked once."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from tse_jax.errors import InputError, raise_faults
+
+ESTIMATORS = ("auto", "kalman", "forecast", "reconstruction", "snapshot")
+BAD_DATA = ("robust", "published", "off")
+# Holt's smoothing of the level and of the trend. The simpler predictors are special cases of it.
+PREDICTORS = {"holt": (0.6, 0.05), "exponential": (0.6, 0.0), "persistence": (1.0, 0.0)}
+STABLE_BETA = 0.1
+TAGGED_DELAY = 1.5  # the 2018 paper's wait, just over the longest scan and link delay
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """See docs/tracking.md. ``None`` leaves a choice to the tracker."""
+
+    estimator: str = "auto"
+    period: float = 0.5
+    time_tags: bool = False
+    delay: float | None = None
+    latency: float = 0.8  # the age on arrival that is presumed of an untagged SCADA reading
+    predictor: str | None = None
+    alpha: float | None = None
+    beta: float | None = None
+    k: float | None = None  # a forecast's sigma over its sensor's
+    bad_data: str = "robust"
+    psi: float | None = None  # threshold of the innovation test
+    gamma: float = 6.5  # threshold of the event test
+    hold: float = 3.0  # seconds for which estimates are marked after an event
+    detect_outages: bool = False
+    solver: str = "auto"
+    tolerance: float = 1e-4
+    zero_injection: Sequence[str | int] | None = None
+    tuned: Mapping[str, Any] = field(default_factory=dict)  # parameters, by name
+
+    def __post_init__(self) -> None:
+        choices = {"estimator": ESTIMATORS, "bad_data": BAD_DATA, "predictor": (*PREDICTORS, None)}
+        faults = [
+            f"{name}={getattr(self, name)!r}: choose one of {', '.join(filter(None, allowed))}"
+            for name, allowed in choices.items()
+            if getattr(self, name) not in allowed
+        ]
+        faults += self._outside(("period", "k", "psi", "gamma", "tolerance"), 1e-300, "above 0")
+        faults += self._outside(("delay", "latency", "hold"), 0, "of seconds, 0 or more")
+        faults += self._outside(("alpha", "beta"), 0, "from 0 to 1", 1)
+        faults += [
+            f"{name}={getattr(self, name)!r}: give true or false"
+            for name in ("time_tags", "detect_outages")
+            if getattr(self, name) not in (True, False)
+        ]
+        raise_faults(faults)
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
+        known = [f.name for f in fields(cls)]
+        if unknown := sorted(set(keywords) - set(known)):
+            raise InputError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
+        return cls(**keywords)
+
+    @property
+    def asks_for_forecast(self) -> bool:
+        return any(value is not None for value in (self.predictor, self.alpha, self.beta, self.k))
+
+    def smoothing(self) -> tuple[float, float]:
+        alpha, beta = PREDICTORS[self.predictor or "holt"]
+        if self.beta is not None and self.beta > STABLE_BETA:
+            warnings.warn(
+                f"with beta={self.beta} the forecast feeds on itself between two reports of an RTU "
+                f"and can diverge; up to {STABLE_BETA} is stable",
+                stacklevel=2,
+            )
+        return alpha if self.alpha is None else self.alpha, beta if self.beta is None else self.beta
+
+    def _outside(self, names: tuple, low: float, wanted: str, high: float = 1e12) -> list[str]:
+        optional = {f.name for f in fields(self) if f.default is None}
+        return [
+            f"{name}={value!r}: give a number {wanted}"
+            for name in names
+            if not ((value := getattr(self, name)) is None and name in optional)
+            and not (isinstance(value, Real) and low <= np.float64(value) <= high)
+        ]

@@ -1,0 +1,104 @@
+"""Turns a tracker's raw results into the dataset that users see."""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tse_jax.tracking.base import Info, Status, Verdict
+from tse_jax.tracking.build import Rig
+
+PER_STEP = {"status": np.int8, "iterations": np.int32, "objective": float, "event": bool}
+UNITS = {"vm": "pu", "va": "degrees", "vm_sigma": "pu", "va_sigma": "degrees"}
+REASONS = np.array([verdict.name.lower() for verdict in Verdict])
+
+
+def flags(codes: type[IntEnum]) -> dict[str, Any]:
+    """CF attributes that say what each code means."""
+    values = np.array(list(codes), dtype=np.int8)
+    return {"flag_values": values, "flag_meanings": " ".join(c.name.lower() for c in codes)}
+
+
+class Collector:
+    """Takes the results of consecutive blocks of steps, and keeps those of ``steps``."""
+
+    def __init__(self, rig: Rig, steps: range) -> None:
+        self.rig, self.steps = rig, steps
+        self.per_step = {name: np.zeros(len(steps), kind) for name, kind in PER_STEP.items()}
+        self.estimated = np.zeros((len(steps), rig.framer.network.n_bus), dtype=bool)
+        self.per_bus: dict[str, np.ndarray] = {}
+        self.rejections: list[dict[str, np.ndarray]] = []
+
+    def add(self, block: range, infos: Info) -> None:
+        into, take = self._overlap(block, 0)
+        for name, values in self.per_step.items():
+            values[into] = getattr(infos, name)[take]
+        self.estimated[into] = infos.estimated[take]
+        into, take = self._overlap(block, self.rig.tracker.lag)
+        for name, values in voltages(infos).items():
+            if name not in self.per_bus:
+                self.per_bus[name] = np.zeros(self.estimated.shape)
+            self.per_bus[name][into] = values[take]
+        if not self.rejections or np.any(infos.verdict):
+            self.rejections.append(rejections(self.rig, block, infos))
+
+    def dataset(self) -> xr.Dataset:
+        network, options = self.rig.framer.network, self.rig.options
+        for values in self.per_bus.values():
+            values[~self.estimated] = np.nan
+        variables: dict[str, Any] = {
+            name: (("time", "bus"), values, {"units": UNITS[name]})
+            for name, values in self.per_bus.items()
+        }
+        variables |= {name: ("time", values) for name, values in self.per_step.items()}
+        variables["status"] += (flags(Status),)
+        for name in self.rejections[0]:
+            column = np.concatenate([part[name] for part in self.rejections])
+            variables[f"rejected_{name}"] = "rejection", column
+        time = step_times(self.steps, options.period)
+        attrs = {
+            "network": network.name,
+            "estimator": options.estimator,
+            "solver": self.rig.tracker.meters.solver.name,
+            "period": options.period,
+            "delay": options.delay,
+        }
+        return xr.Dataset(variables, {"time": time, "bus": network.buses.label}, attrs)
+
+    def _overlap(self, block: range, lag: int) -> tuple[slice, slice]:
+        offset = block.start - lag - self.steps.start
+        first, last = np.clip([offset, offset + len(block)], 0, len(self.steps))
+        return slice(first, last), slice(first - offset, last - offset) if last > first else slice(
+            0
+        )
+
+
+def step_times(steps: range, period: float) -> np.ndarray:
+    """Rounded, so that the third step of 0.1 s is 0.3."""
+    return np.round(np.arange(steps.start, steps.stop) * float(period), 6)
+
+
+def voltages(infos: Info) -> dict[str, np.ndarray]:
+    polar = {"vm": np.abs(infos.voltage), "va": np.angle(infos.voltage, deg=True)}
+    if infos.vm_sigma is None or infos.va_sigma is None:
+        return polar
+    return polar | {"vm_sigma": np.asarray(infos.vm_sigma), "va_sigma": np.degrees(infos.va_sigma)}
+
+
+def rejections(rig: Rig, block: range, infos: Info) -> dict[str, np.ndarray]:
+    """The readings left out in some steps, in their sensors' own units; a phasor by magnitude."""
+    step, column = np.nonzero(infos.verdict)
+    sensors, sensor = rig.framer.sensors, rig.framer.order[column]
+
+    def plain(values: Any) -> np.ndarray:
+        z = np.asarray(values)[step, column]
+        return np.where(sensors.is_phasor[sensor], abs(z), z.real) / sensors.scale[sensor]
+
+    return {
+        "time": step_times(block, rig.options.period)[step],
+        "sensor": sensors.name[sensor],
+        "reason": REASONS[np.asarray(infos.verdict)[step, column]],
+        "value": plain(infos.reading),
+        "expected": plain(infos.expected),
+    }

@@ -1,0 +1,68 @@
+"""From a step's PMU frames to one value a channel, in a frame that turns with the grid."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float
+
+from tse_jax.solvers.wls import turn
+from tse_jax.tracking.base import Meters, group_sum, squared
+from tse_jax.tracking.frames import Frame
+
+SPEED_DOUBT = 0.03  # rad/s: how well two frames tell the rate of turning
+
+
+class Phasors(NamedTuple):
+    value: Complex[Array, " phasor"]  # 0 where absent
+    weight: Float[Array, " phasor"]  # of each rectangular part; 0 where absent
+
+    def only(self, keep: Array) -> "Phasors":
+        return Phasors(jnp.where(keep, self.value, 0), jnp.where(keep, self.weight, 0))
+
+
+def present(meters: Meters, frame: Frame) -> Bool[Array, "slot phasor"]:
+    return jnp.isfinite(squared(frame.phasor)) & meters.working(frame.topology)[meters.pmu]
+
+
+def island_sum(meters: Meters, frame: Frame, x: Array) -> Array:
+    """For each phasor, the sum of ``x`` over the phasors of its island."""
+    island = jnp.asarray(frame.topology.reference)[meters.bus[meters.pmu]]
+    return group_sum(x, island, len(meters.case_voltage))
+
+
+def newest(meters: Meters, frame: Frame) -> Phasors:
+    """Each channel's newest frame, turned on to the time of the step if it is older."""
+    here = present(meters, frame)
+    rank = jnp.cumsum(here, axis=0) * here
+    (last, last_age), (before, before_age) = (
+        (jnp.where(rank == n, frame.phasor, 0).sum(0), frame.phasor_age @ (rank == n))
+        for n in (1, 2)
+    )
+    variance = meters.sigma[meters.pmu] ** 2
+    # Capped, so that one wild value cannot set the rate for all.
+    change = last * before.conj()
+    trust = jnp.minimum(squared(before), squared(last)) / variance * (change.real > 0)
+    slope = change.imag / jnp.where(change.real > 0, change.real, 1.0)
+    sums = island_sum(
+        meters, frame, trust * (jnp.clip(slope, -1, 1) + 1j * (before_age - last_age))
+    )
+    speed = sums.real / jnp.where(sums.imag > 0, sums.imag, jnp.inf)
+    # An error in the turn that all channels share is absorbed by the free common angle.
+    behind = last_age - frame.phasor_age[0]
+    weight = here.any(0) / (variance + squared(last) * (SPEED_DOUBT * behind) ** 2)
+    return Phasors(last * turn(speed * last_age), weight)
+
+
+def common_turn(
+    meters: Meters, frame: Frame, phasors: Phasors, expected: Array
+) -> tuple[Complex[Array, " bus"], Bool[Array, " bus"]]:
+    """For each bus, the turn that brings its island into the PMUs' frame, and whether one does."""
+    reference = jnp.asarray(frame.topology.reference)
+    overlap = jnp.zeros(len(reference), dtype=complex)
+    overlap = overlap.at[reference[meters.bus[meters.pmu]]].add(
+        phasors.weight * phasors.value * expected.conj()
+    )
+    # The overlap is the weight with which the phasors fix the angle: ask for a tenth of a radian.
+    fixed = squared(overlap) > 100.0**2
+    unit = jnp.where(fixed, overlap * jnp.where(fixed, squared(overlap), 1.0) ** -0.5, 1.0)
+    return unit[reference], fixed[reference]

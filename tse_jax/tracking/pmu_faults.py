@@ -1,0 +1,93 @@
+"""Tells a bad phasor from an event.
+
+Each step's phasors are fitted to the last step's by one common turn. An event spoils that fit
+everywhere. A spike spoils it in one channel, and a clock error is mended by letting one PMU turn
+by itself. What is left out is then compared with the estimate, until its offset has gone.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from tse_jax.tracking.base import Meters, Verdict, group_sum, squared
+from tse_jax.tracking.frames import Frame
+from tse_jax.tracking.phasors import Phasors, island_sum
+
+# How many times the mean misfit of the rest a fault must explain.
+SPIKE_GAIN = 40.0
+CLOCK_GAIN = 150.0
+LONGEST_OUT = 600.0  # seconds; a model error must not keep a phasor out for good
+
+
+class PmuFaults(NamedTuple):
+    previous: Complex[Array, " phasor"]  # the reading if it was used, else the estimate; 0 if none
+    turned: Complex[Array, " phasor"]  # each PMU's turn over the last step
+    verdict: Int[Array, " phasor"]
+    offset: Float[Array, " phasor"]  # squared, in sigmas, when the fault began
+    out_for: Float[Array, " phasor"]
+
+
+def init(meters: Meters) -> PmuFaults:
+    zeros = jnp.zeros(meters.n_phasor)
+    return PmuFaults(zeros.astype(complex), zeros.astype(complex), zeros.astype(int), zeros, zeros)
+
+
+def judge(
+    meters: Meters, state: PmuFaults, frame: Frame, phasors: Phasors, period: Array, skip: Array
+) -> PmuFaults:
+    """``skip`` is set after a switching, which explains any jump."""
+    z, p = phasors.value, state.previous
+    weight = phasors.weight / 2 * (squared(p) > 0)  # both frames are noisy
+    was_out = state.verdict != Verdict.ACCEPTED
+    terms = jnp.stack([weight * z * p.conj(), weight * (squared(z) + squared(p)), weight > 0], 1)
+    own = jnp.where(was_out[:, None], 0, terms)
+    island = island_sum(meters, frame, own)
+    device = group_sum(own, meters.device[meters.pmu], meters.n_device)
+
+    total, count = _misfit(island), island[:, 2].real
+    spike_gain, is_spike = _explains(total, _misfit(island - own), 2 * count - 3, SPIKE_GAIN)
+    apart = _misfit(island - device) + _misfit(device)
+    clock_gain, is_clock = _explains(total, apart, 2 * count - 2, CLOCK_GAIN)
+    is_spike &= (spike_gain >= spike_gain.max(initial=0)) & (count > 2)
+    # Of two PMUs either could have turned: blame the one that broke its own pace.
+    turned = _unit(device[:, 0])
+    jerk = squared(turned - state.turned) * (squared(state.turned) > 0)
+    is_clock &= (jerk >= jnp.where(is_clock, jerk, 0).max(initial=0)) & (device[:, 2].real > 1)
+    is_clock &= (jerk > 0) & ~is_spike.any()
+    new = jnp.select([is_spike, is_clock], [Verdict.SPIKE, Verdict.CLOCK]) * (weight > 0) * ~skip
+
+    offset = weight * squared(z - p * _unit(island[:, 0]))
+    whole_pmu = group_sum(offset, meters.device[meters.pmu], meters.n_device)
+    verdict = jnp.where(was_out, state.verdict, new)
+    offset = jnp.where(verdict == Verdict.CLOCK, whole_pmu, offset)
+    # With nothing to compare it with, a phasor that was out is all there is.
+    stays = was_out & (offset > state.offset / 4) & (count > 0) & (state.out_for < LONGEST_OUT)
+    verdict = jnp.where(was_out & ~stays, Verdict.ACCEPTED, verdict)
+    is_out = verdict != Verdict.ACCEPTED
+    return PmuFaults(
+        previous=jnp.where(is_out, p, z),
+        turned=jnp.where(is_out, 0, turned),
+        verdict=verdict,
+        offset=jnp.where(stays, jnp.minimum(state.offset, 2 * offset), offset),
+        out_for=(state.out_for + period) * is_out,
+    )
+
+
+def follow(state: PmuFaults, estimate: Complex[Array, " phasor"]) -> PmuFaults:
+    """Let the estimate stand in for the phasors that were left out."""
+    return state._replace(previous=jnp.where(state.verdict != 0, estimate, state.previous))
+
+
+def _misfit(sums: Array) -> Array:
+    """The weighted squares that the best common turn leaves."""
+    return sums[:, 1].real - 2 * jnp.sqrt(squared(sums[:, 0]))
+
+
+def _explains(total: Array, rest: Array, freedom: Array, factor: float) -> tuple[Array, Array]:
+    gain = total - rest
+    return gain, gain > factor * jnp.maximum(rest / jnp.maximum(freedom, 1), 1)
+
+
+def _unit(z: Array) -> Array:
+    return z * jnp.where(squared(z) > 0, squared(z), 1.0) ** -0.5

@@ -1,0 +1,90 @@
+"""Runs a tracker over a record, a block of steps at a time, into a dataset."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from tse_jax.errors import InputError
+from tse_jax.estimation.observability import observability_warning
+from tse_jax.grid.topology import Switching
+from tse_jax.limits import MAX_STEPS
+from tse_jax.sensors.table import Readings
+from tse_jax.tracking.base import Info, Tracker
+from tse_jax.tracking.build import Rig
+from tse_jax.tracking.frames import Frame
+from tse_jax.tracking.output import Collector
+
+Progress = Callable[[int, int], None]  # done, total
+BLOCK_ROWS = 20_000  # steps times sensors: bounds both memory and the idle steps of the last block
+MAX_RESULT_VALUES = 2**29  # steps times buses
+
+
+@jax.jit
+def scan(tracker: Tracker, state: Any, frames: Frame) -> tuple[Any, Info]:
+    return jax.lax.scan(tracker.step, state, frames)
+
+
+def align(infos: Info, lag: int) -> Info:
+    """Line a smoother's stacked results up with their own steps; the last ``lag`` have none."""
+    late = {name: getattr(infos, name) for name in ("voltage", "vm_sigma", "va_sigma")}
+    own = jax.tree.map(lambda x: x[: len(x) - lag], infos)
+    return own._replace(**jax.tree.map(lambda x: x[lag:], late))
+
+
+def record_steps(rig: Rig, readings: Readings) -> range:
+    """The steps that a record covers, or an error if they are beyond reason."""
+    if not len(readings):
+        raise InputError("the measurements hold no reading; check the table and its value column")
+    first, last = readings.received[[0, -1]]
+    steps = rig.framer.clock.span(first, last)
+    most = min(MAX_STEPS, MAX_RESULT_VALUES // rig.framer.network.n_bus)
+    if len(steps) > most:
+        raise InputError(
+            f"the readings span {last - first:.6g} s, or {len(steps):,} steps, and the limit for "
+            f"this network is {most:,}; look for a stray time, split the record or raise period="
+        )
+    return steps
+
+
+def run(
+    rig: Rig, readings: Readings, switching: Switching, progress: Progress | None = None
+) -> xr.Dataset:
+    steps = record_steps(rig, readings)
+    warn_of_blind_spots(rig, readings)
+    collector = Collector(rig, steps)
+    for block, infos in _blocks(rig, readings, switching, steps):
+        collector.add(block, infos)
+        if progress:
+            progress(min(block.stop - steps.start, len(steps)), len(steps))
+    return collector.dataset()
+
+
+def warn_of_blind_spots(rig: Rig, readings: Readings | None = None) -> None:
+    framer = rig.framer
+    if not framer.topology(framer.network.branches.in_service).estimated.all():
+        message = observability_warning(
+            framer.network, framer.sensors, zero_injection=framer.zero_injection
+        )
+        warnings.warn(message or "some buses are not energised and get no estimate", stacklevel=2)
+    if readings is not None and rig.options.time_tags:
+        scada = ~framer.sensors.is_phasor[readings.sensor]
+        if scada.any() and np.isnan(readings.taken[scada]).all():
+            warnings.warn("time_tags is on, but no SCADA reading has a `taken` time", stacklevel=2)
+
+
+def _blocks(
+    rig: Rig, readings: Readings, switching: Switching, steps: range
+) -> Iterator[tuple[range, Info]]:
+    tracker, framer = rig.tracker, rig.framer
+    size = int(np.clip(BLOCK_ROWS // len(framer.sensors), 4, 64))
+    state, slots = jax.jit(type(tracker).init)(tracker), 1
+    for first in range(steps.start, steps.stop + tracker.lag, size):
+        block = range(first, first + size)
+        frames = framer.frames(readings, switching, block, slots)
+        slots = frames.phasor_age.shape[1]
+        state, infos = scan(tracker, state, frames)
+        yield block, jax.device_get(infos)
