@@ -114,7 +114,15 @@ def other_runs(full, options):
     return runs
 
 
-def ramses(data, labels, duration, script):
+def inputs(full, data):
+    """The data files, re-solved: RAMSES would make small loads of their voltages' rounding."""
+    texts = [(data / name).read_text("latin-1") for name in FILES]
+    solved = zip(full.buses.label, power_flow(full), strict=True)
+    voltages = [f"LFRESV {label} {abs(v):.12f} {np.angle(v):.12f} ;" for label, v in solved]
+    return "\n".join([*(re.sub(r"(?m)^\s*LFRESV .*", "", text) for text in texts), *voltages, ""])
+
+
+def ramses(records, labels, duration, script):
     """One run: the solver's times, the voltages, the speed deviation and the discrete trace."""
     warnings.simplefilter("ignore")  # stepss warns whenever one of its objects is freed
     try:
@@ -128,10 +136,9 @@ def ramses(data, labels, duration, script):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("run.dst").write_text("\n".join(commands) + "\n")
         Path("run.obs").write_text("BUS *\nSYNC g20\n")
+        Path("run.dat").write_text(records, "latin-1")
         case = stepss.cfg()
-        for name in FILES:
-            Path(name).write_bytes((data / name).read_bytes())
-            case.addData(name)
+        case.addData("run.dat")
         case.addDst("run.dst")
         case.addObs("run.obs")
         case.addTrj("run.trj")
@@ -173,7 +180,7 @@ def trajectory(full, data, duration, script):
     labels, names = full.buses.label[buses], full.branch_labels[branches]
     # RAMSES keeps its state in the library, so each run gets a process of its own.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        run = pool.submit(ramses, data, labels.tolist(), duration, script)
+        run = pool.submit(ramses, inputs(full, data), labels.tolist(), duration, script)
         steps, voltage, speed, trace = run.result()
     log = event_log([event for event in script if event[0] <= steps[-1]], trace)
     times = (np.arange(int(steps[-1] / SAMPLE + 1e-6) + 1) * SAMPLE).round(6)
@@ -220,7 +227,7 @@ def main():
     with result_folder(options.out) as out:
         write_case(full, out / "nordic52.m")
         for name, (duration, script) in runs.items():
-            dataset, log = trajectory(full, options.data.resolve(), duration, script)
+            dataset, log = trajectory(full, options.data, duration, script)
             write_dataset(dataset, out / f"{name}.nc")
             log.to_csv(out / f"{name}.events.csv", index=False, float_format="%.3f")
             end = f"{float(dataset.time[-1]):g} s" + ", ended by collapse" * dataset.collapsed
