@@ -58,6 +58,7 @@ def job(config: DictConfig) -> None:
     if not jax.config.jax_compilation_cache_dir:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "tse_jax")
         jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     importlib.import_module(f"tse_jax.cli.{config.command}").run(config)
 

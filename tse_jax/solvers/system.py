@@ -3,7 +3,7 @@
     [H'WH + P   F'] [step      ]   [H'W residual + force]
     [F          0 ] [multiplier] = [violation           ]
 
-P is block diagonal. Vectors over buses and constraints are complex numbers, standing for real pairs.
+P is block diagonal. Over buses and constraints, a complex number stands for a pair of reals.
 """
 
 from typing import NamedTuple, Protocol

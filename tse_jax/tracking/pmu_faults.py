@@ -48,7 +48,7 @@ def judge(
     total, count = _misfit(island), island[:, 2].real
     spike_gain, is_spike = _explains(total, _misfit(island - own), 2 * count - 3, SPIKE_GAIN)
     apart = _misfit(island - device) + _misfit(device)
-    clock_gain, is_clock = _explains(total, apart, 2 * count - 2, CLOCK_GAIN)
+    _, is_clock = _explains(total, apart, 2 * count - 2, CLOCK_GAIN)
     is_spike &= (spike_gain >= spike_gain.max(initial=0)) & (count > 2)
     # Of two PMUs either could have turned: blame the one that broke its own pace.
     turned = _unit(device[:, 0])
