@@ -1,0 +1,52 @@
+"""Figures 3, 4 and 5 of the outage paper: python experiments/outage_paper.py [FIGURE ...]"""
+
+import argparse
+import time
+from functools import cache
+from pathlib import Path
+
+import jax
+import xarray as xr
+
+from tse_jax.io.networks import read_network
+from tse_jax.report.cascade import plot_error_by_beam, plot_error_by_stage
+from tse_jax.studies.cascade import cascade_study
+from tse_jax.studies.cascade_setup import CascadeOptions
+
+BEAMS = (1, 2, 3, 20)
+FIGURES = {
+    3: (plot_error_by_stage, [("case14", kappa, k) for kappa in (0.1, 0.3) for k in BEAMS]),
+    4: (plot_error_by_stage, [("case57", 0.1, k) for k in BEAMS]),
+    5: (plot_error_by_beam, [("case14", 0.1, k) for k in (1, 2, 3, 4, 6, 10, 20)]),
+}
+
+
+@cache
+def study(case: str, kappa: float, beam: int, runs: int) -> xr.Dataset:
+    wall, cpu = time.perf_counter(), time.process_time()
+    result = cascade_study(read_network(case), CascadeOptions(kappa=kappa, beam=beam), runs=runs)
+    errors = " ".join(f"{error:.4f}" for error in result.error_probability.values)
+    counts = result.hypotheses.max("stage")
+    print(
+        f"{case} kappa {kappa} beam {beam:2}: errors {errors}; most hypotheses {int(counts.max())}"
+        f" (over 13 in {float((counts > 13).mean()):.1%} of runs);"
+        f" {time.perf_counter() - wall:.0f} s, CPU {time.process_time() - cpu:.0f} s",
+        flush=True,
+    )
+    return result
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("figures", nargs="*", type=int, default=list(FIGURES))
+    parser.add_argument("--runs", type=int, default=10_000)
+    parser.add_argument("--out", type=Path, default=Path("results/outage_paper"))
+    arguments = parser.parse_args()
+    if not set(arguments.figures) <= set(FIGURES):
+        parser.error("the figures are 3, 4 and 5")
+    jax.config.update("jax_enable_x64", True)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for number in arguments.figures:
+        plot, settings = FIGURES[number]
+        figure = plot([study(*setting, arguments.runs) for setting in settings])
+        figure.savefig(arguments.out / f"figure{number}.png", dpi=150)

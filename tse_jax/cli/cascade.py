@@ -1,0 +1,96 @@
+"""``tse cascade``: identify line outages, in simulated cascades or in recorded angles."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure
+from omegaconf import DictConfig, OmegaConf
+from pandas import DataFrame
+
+from tse_jax.cli.inputs import plain, table_format
+from tse_jax.errors import InputError
+from tse_jax.io.measurements import read_measurements
+from tse_jax.io.networks import read_network
+from tse_jax.io.results import result_folder, write_dataset, write_summary
+from tse_jax.io.sensors import read_sensors
+from tse_jax.io.tables import TableFormat
+from tse_jax.io.times import time_coordinate
+from tse_jax.report.cascade import plot_error_by_stage, plot_outages
+from tse_jax.studies.cascade import NEGLIGIBLE, cascade_study
+from tse_jax.studies.cascade_recording import RECORDING_DEFAULTS, identify_outages, outage_table
+from tse_jax.studies.cascade_setup import CascadeOptions
+
+
+def run(config: DictConfig) -> None:
+    keys = plain(config)
+    if (keys["sensors"] is None) != (keys["measurements"] is None):
+        raise InputError("recorded angles need both sensors= and measurements=")
+    if keys["measurements"] is None:
+        _study(keys)
+    elif keys["pmus"] is None:
+        _recording(keys, table_format(config))
+    else:
+        raise InputError("with recorded angles the sensors table places the PMUs; leave out pmus=")
+
+
+def _study(keys: dict[str, Any]) -> None:
+    options, size = _options(keys, {}), {key: keys[key] for key in ("runs", "stages", "seed")}
+    result = cascade_study(read_network(str(keys["network"])), options, pmus=keys["pmus"], **size)
+    figures = {k: result[k].values for k in ("error_probability", "standard_error", "angle_rmse")}
+    most = int(result.hypotheses.max())
+    summary = {**figures, "most_hypotheses": most, **size}
+    _write(keys, options, result, summary, plot_error_by_stage([result]))
+
+    print(f"{result.network}, {size['runs']} runs, PMUs at {' '.join(result.pmu.values)}")
+    print("stage  error probability  angle RMSE (degrees)")
+    for stage, (error, spread, rmse) in enumerate(zip(*figures.values(), strict=True), 1):
+        print(f"{stage:5}    {error:.4f} +- {spread:.4f}  {rmse:.3f}")
+    print(f"At most {most} of {options.beam} histories were above {NEGLIGIBLE:g}.")
+    print(f"Results are in {keys['out']}")
+
+
+def _recording(keys: dict[str, Any], form: TableFormat) -> None:
+    options, network = _options(keys, RECORDING_DEFAULTS), read_network(str(keys["network"]))
+    sensors = read_sensors(str(keys["sensors"]), network, format=form)
+    readings = read_measurements(str(keys["measurements"]), sensors, format=form)
+    result = identify_outages(network, sensors, readings, options, period=keys["period"])
+    result = result.assign_coords(time=time_coordinate(result.time.values, readings.origin))
+    last, outages = result.isel(time=-1), outage_table(result)
+    if readings.origin is not None:
+        zone = readings.origin.tz
+        times = outages.time.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else outages.time
+        outages["time"] = [time.isoformat() for time in times]
+    out = last.branch.values[last.out.values].tolist()
+    summary = {
+        "outages": out,
+        "probability": float(last.pattern_probability),
+        "steps": result.sizes["time"],
+        "steps_without_fit": int((~result.fits).sum()),
+    }
+    _write(keys, options, result, summary, plot_outages(result), outages)
+    print(f"Out after {summary['steps']} steps: {', '.join(out) or 'nothing'}", end=" ")
+    print(f"(probability {summary['probability']:.3f}). Results are in {keys['out']}")
+
+
+def _options(keys: dict[str, Any], defaults: dict[str, Any]) -> CascadeOptions:
+    given = {f.name: keys[f.name] for f in fields(CascadeOptions) if keys[f.name] is not None}
+    return CascadeOptions(**defaults | given)
+
+
+def _write(
+    keys: dict[str, Any],
+    options: CascadeOptions,
+    result: xr.Dataset,
+    summary: dict[str, Any],
+    figure: Figure,
+    outages: DataFrame | None = None,
+) -> None:
+    setting = {"network": result.network, "pmus": result.pmu.values, **asdict(options)}
+    with result_folder(str(keys["out"]), outdates=["outages.csv"]) as folder:
+        write_summary(summary | setting, folder / "summary.json")
+        stored = result.assign_attrs(configuration=OmegaConf.to_yaml(keys))
+        write_dataset(stored, folder / "cascade.nc")
+        figure.savefig(folder / "cascade.png", dpi=150)
+        if outages is not None:
+            outages.to_csv(folder / "outages.csv", index=False)
