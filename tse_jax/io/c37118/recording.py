@@ -16,7 +16,7 @@ from tse_jax.io.c37118.configuration import Configuration
 from tse_jax.io.c37118.data import Phasors
 from tse_jax.io.c37118.decoder import Counts, Decoder
 
-VOLTAGE_UNIT, CURRENT_UNIT = "V_ln", "A"
+VOLTAGE_UNIT, CURRENT_UNIT = "V_LN", "A"
 SENSOR_COLUMNS = ("sensor", "kind", "bus", "branch", "sigma", "device", "unit")
 
 
