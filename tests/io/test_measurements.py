@@ -47,6 +47,8 @@ SAVED = {
     "true minus": lambda text: text.replace("-", "\u2212"),
     "out of order": backwards,
     "joined exports": lambda text: text + "# second export\n" + text,
+    "padded": lambda text: text.replace("V4", "V4\0\0"),
+    "wide with remarks": lambda text: WIDE.replace("\n", ",Remark 1\n"),
     "gzip": lambda text: gzip.compress(text.encode()),
     "wide": lambda text: WIDE,
     "wide european": lambda text: european(WIDE.replace("U5.angle", "u5 Angle")),
@@ -163,9 +165,10 @@ def test_every_fault_is_listed_with_its_line(save, four_sensors, monkeypatch, bl
         ("time,sensor,value\n" + "1,V4,1x\n" * 999, "reading stopped"),
         (gzip.compress(b"time,sensor,value\n1,V4,1")[:-9], "cut short"),
         (b"PK\x03\x04broken", "xlsx"),
+        ("time,sensor,value\n1,V4,\uff11", "not a number"),
         (b"PAR1broken", "Parquet"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_refusals(save, four_sensors, text, message):
     with pytest.raises(InputError, match=message):
@@ -174,12 +177,12 @@ def test_refusals(save, four_sensors, text, message):
 
 def test_thousands_or_decimals(save, four_sensors):
     path = save("time;P45\n1;1,250\n")
-    with pytest.raises(InputError, match="line 2: in '1,250' .* decimal=comma"):
+    with pytest.raises(InputError, match=r"line 2: in '1,250' .* decimal=comma"):
         read_measurements(path, four_sensors)
     for decimal, value in (("comma", 0.0125), ("point", 12.5)):
         readings = read_measurements(path, four_sensors, format=TableFormat(decimal=decimal))
         assert readings.value == pytest.approx([value])
-    with pytest.raises(InputError, match="in '1.250'"):
+    with pytest.raises(InputError, match=r"in '1.250'"):
         read_measurements(save("time;P45\n1;1.250\n2;3,5"), four_sensors)
 
 
@@ -191,7 +194,7 @@ def test_single_rows(four_sensors):
     )
     assert (first.received, first.value, later.received) == (86399, 0.015, 86401)
     assert not len(measurement_rows(header, ["", "1;V4;No Data"], four_sensors))
-    with pytest.raises(InputError, match="live.csv, line 70: unknown sensor"):
+    with pytest.raises(InputError, match=r"live.csv, line 70: unknown sensor"):
         measurement_rows(header, ["1;X;1"], four_sensors, name="live.csv", first_line=70)
 
 

@@ -137,7 +137,7 @@ def test_every_fault_is_listed_with_its_line(save):
 
 
 def test_a_short_row_is_named(save):
-    with pytest.raises(InputError, match="line 5: .*12 numbers, the others 13"):
+    with pytest.raises(InputError, match=r"line 5: .*12 numbers, the others 13"):
         read_network(save(CASE.replace("50 9", "50"), "tiny.m"))
 
 

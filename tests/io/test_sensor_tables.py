@@ -79,10 +79,10 @@ def test_unusable_tables(save, case9, text, message):
 
 
 def test_an_unknown_code_page_is_asked_for(save, case9):
-    path = save("sensor,kind,bus,sigma\nШина,vm,1,0.1".encode("cp1251"))
+    path = save("sensor,kind,bus,sigma\nЩит,vm,1,0.1".encode("cp1251"))
     with pytest.raises(InputError, match="encoding="):
         read_sensors(path, case9)
-    assert read_sensors(path, case9, format=TableFormat(encoding="cp1251")).name == ["Шина"]
+    assert read_sensors(path, case9, format=TableFormat(encoding="cp1251")).name == ["Щит"]
 
 
 def test_the_nordic_table(reference_data):

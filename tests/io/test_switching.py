@@ -34,7 +34,7 @@ def test_dates_count_from_the_origin_of_the_measurements(save, case9):
 
 
 def test_faults(save, case9):
-    with pytest.raises(InputError, match="(?s)2: unknown branch.*3: in_service '2'.*4: time ''"):
+    with pytest.raises(InputError, match=r"(?s)2: unknown branch.*3: in_service '2'.*4: time ''"):
         read_switching(save("time,branch,in_service\n1,4-7,0\n1,4-5,2\n,4-5,1"), case9)
-    with pytest.raises(InputError, match="line 3: .* other state"):
+    with pytest.raises(InputError, match=r"line 3: .* other state"):
         read_switching(save("time,branch,in_service\n1,4-5,0\n1,5-4,1"), case9)

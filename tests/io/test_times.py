@@ -59,8 +59,14 @@ def test_plain_seconds(read, text, seconds):
     assert (readings.origin, readings.received) == (None, seconds)
 
 
+@pytest.mark.parametrize("rate", [1, 30, 50, 60, 120, 1000, 7.3])
+def test_seconds_of_the_day_are_not_taken_for_day_numbers(read, rate):
+    seconds = 45415 + np.arange(5) / rate
+    np.testing.assert_array_equal(read(seconds).received, seconds)
+
+
 def test_day_or_month_first(read):
-    with pytest.raises(InputError, match="line 2: .*dayfirst=true"):
+    with pytest.raises(InputError, match=r"line 2: .*dayfirst=true"):
         read(["01/02/2024 10:00"])
     assert read(["01/02/2024 10:00"], dayfirst=True).origin == pd.Timestamp("2024-02-01")
     assert read(["01/02/2024 10:00"], dayfirst=False).origin == pd.Timestamp("2024-01-02")
@@ -100,6 +106,7 @@ def test_the_repeated_hour_in_an_export_by_sensor(four_sensors):
         (["2024-05-13", "1970-01-01", "2024-05-14"], {}, "line 3: time 1970-01-01 .* stray"),
         ([1715610601, 1715610602, 0], {}, "line 4: time 0 .* stray"),
         (["2024-05-13", "0001-01-01", "2024-05-14"], {}, "line 3"),
+        (["2024-05-13", "1700-01-01", "2024-05-14"], {}, "line 3: time 1700"),
         (["2024-02-30 10:00"], {}, "no valid time"),
         (["2024-05-13 10:00 CST"], {}, "no valid time"),
         (["13/05/2024", "05/14/2024"], {}, "one way"),
@@ -108,6 +115,7 @@ def test_the_repeated_hour_in_an_export_by_sensor(four_sensors):
         (["2024-03-31 02:30"], {"timezone": "Europe/Oslo"}, "skipped"),
         (["2024-10-27 02:30"], {"timezone": "Europe/Oslo"}, "came twice"),
         (["23:59:59", "00:00:01"], {}, "add the date"),
+        ([45415.4166782407, 45415.4166898148, 45426.4167013889], {}, "day numbers"),
         ([20240513143001], {}, "too large"),
         ([1], {"timezone": "Mars/Olympus"}, "unknown"),
         ([1], {"encoding": "hex", "decimal": "x"}, "2 faults"),

@@ -20,7 +20,7 @@ INVISIBLE = " \t\n\r\u00a0\u202f\u200b\ufeff"
 MINUS = "[\u2010-\u2015\u2212]"
 PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 # Words in place of a number (No Data, I/O Timeout, #N/A), and the error codes that hold digits.
-NO_NUMBER = r"^\D*$|^#DIV/0!$|^\[-\d+\]\D+$|^-?1\.#[A-Z]+0*$"
+NO_NUMBER = r"^\P{Nd}*$|^#DIV/0!$|^\[-\d+\]\D+$|^-?1\.#[A-Z]+0*$"
 OTHER_MARK = {".": ",", ",": "."}
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
@@ -18,6 +19,7 @@ from tse_jax.io.tables import HeaderScore, Table, empty_error
 
 BLOCK = 2**22  # characters
 DELIMITERS = ",;\t|"
+PADDING = re.compile(r'(?<!\0)\0++(?=[,;\t|\n"])')  # left by fixed-width fields
 MOST_TITLE_LINES = 100
 MOST_LINES_IN_A_CELL = 100
 
@@ -42,8 +44,6 @@ def text_blocks(path: Path, table: Table) -> Iterator[str]:
 
 def _next_block(text: io.TextIOWrapper, table: Table) -> str:
     block = text.read(BLOCK)
-    if "\0" in block:
-        raise InputError(f"{table.name}: is not a text table; save it as CSV, xlsx or Parquet")
     parts, quotes = [block], block.count('"')
     while len(parts) == 1 or (quotes % 2 and len(parts) < MOST_LINES_IN_A_CELL):
         parts.append(text.readline(limits.MAX_LINE_BYTES))
@@ -53,7 +53,10 @@ def _next_block(text: io.TextIOWrapper, table: Table) -> str:
                 "characters; give a table with one row a line"
             )
         quotes += parts[-1].count('"')
-    return "".join(parts)
+    block = "".join(parts)
+    if "\0" in block and "\0" in (block := PADDING.sub("", block)):
+        raise InputError(f"{table.name}: is not a text table; save it as CSV, xlsx or Parquet")
+    return block
 
 
 def read_text(table: Table, blocks: Iterable[str], score: HeaderScore, start: int = 1) -> Table:

@@ -23,6 +23,7 @@ COLUMNS = {
     "unit": ("units",),
     "quality": (),
 }
+NUMERIC = r"^[-+]?[\d.,]*\d([eE][-+]?\d+)?$"
 PART = re.compile(r"(?i)(.+?)[\s._:]+(?:(angle|ang)|value|magnitude|mag)")
 
 
@@ -94,8 +95,8 @@ class Wide:
     def __init__(
         self, table: Table, columns: dict[str, int], sensors: Sensors, numbers: Numbers
     ) -> None:
-        self.numbers = numbers
-        found = _sensor_columns(table, set(columns.values()), sensor_names(table, sensors))
+        self.table, self.numbers, self.names = table, numbers, sensor_names(table, sensors)
+        found, self.others = _sensor_columns(table, set(columns.values()), self.names)
         self.sensor = np.array(sorted({sensor for sensor, _ in found}), dtype=np.int32)
         self.is_phasor = sensors.is_phasor[self.sensor]
         for sensor, is_phasor in zip(self.sensor, self.is_phasor, strict=True):
@@ -109,6 +110,10 @@ class Wide:
         self.angles = [found[sensor, True] for sensor in self.sensor[self.is_phasor]]
 
     def entries(self, chunk: pd.DataFrame) -> Entries:
+        for column in self.others:  # remarks may stay; numbers would be readings lost
+            name = self.table.header[column]
+            if name not in self.names.reported and matches(strings(chunk[column]), NUMERIC).any():
+                self.names.report(name, self.table.header_line)
         value = self.numbers.parse_columns(chunk, self.values, "value")
         angle = np.zeros_like(value)
         angle[:, self.is_phasor] = self.numbers.parse_columns(chunk, self.angles, "angle")
@@ -130,14 +135,18 @@ def _sensor_column(cell: str, names: Names) -> tuple[int, bool]:
     return sensor, False
 
 
-def _sensor_columns(table: Table, skip: set[int], names: Names) -> dict[tuple[int, bool], int]:
+def _sensor_columns(
+    table: Table, skip: set[int], names: Names
+) -> tuple[dict[tuple[int, bool], int], list[int]]:
+    """The column of each sensor's values and angles, and the columns that name no sensor."""
     found: dict[tuple[int, bool], int] = {}
+    others = []
     for column, cell in enumerate(table.header):
         key = _sensor_column(cell, names)
         if column in skip or (key[0] < 0 and re.fullmatch(r"|index|unnamed_\d+", column_key(cell))):
             continue
         if key[0] < 0:
-            names.report(cell, table.header_line)
+            others.append(column)
         elif found.setdefault(key, column) != column:
             table.fault(table.header_line, f"two columns hold {quoted(cell)}; remove one")
-    return found
+    return found, others

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from tse_jax.io.pandapower_measurements import measurement_table
 from tse_jax.io.pandapower_nets import as_pandapower, net_name
 from tse_jax.io.sources import from_frame, load_netcdf, open_table, rows_table, source_name
 from tse_jax.io.switching import read_switching, switching_rows
-from tse_jax.io.tables import Table, TableFormat, header_score, quoted
+from tse_jax.io.tables import Growing, Table, TableFormat, header_score, quoted
 from tse_jax.io.times import (
     TimeColumn,
     flag_stray_times,
@@ -130,7 +131,9 @@ def _read(
     if "received" not in columns and "date" in columns:
         columns["received"] = columns.pop("date")
     clocks: dict[str, TimeColumn] = {
-        key: TimeColumn(table, numbers, key) for key in ("received", "taken") if key in columns
+        key: TimeColumn(table, numbers, table.header[columns[key]])
+        for key in ("received", "taken")
+        if key in columns
     }
     if need_times and not clocks:
         table.require(columns, ("received",))
@@ -165,8 +168,8 @@ def _gather(
     sensors: Sensors,
 ) -> tuple[Arrays, int]:
     """The readings that have a value, in the order of the table, and how many have none."""
-    kinds = {"line": np.int64, "sensor": np.int32, "value": float, "angle": float}
-    parts = {key: [np.zeros(0, kind)] for key, kind in kinds.items()}
+    kinds = {"line": np.uint32, "sensor": np.int32, "value": float, "angle": float}
+    parts = {key: Growing(kind) for key, kind in kinds.items()}
     missing = total = 0
     for chunk in map(drop_blank_rows, table.chunks):
         entries = layout.entries(chunk)
@@ -177,20 +180,27 @@ def _gather(
             raise InputError(
                 f"{table.name}: is past the limit of {limits.MAX_READINGS:,} readings; split it"
             )
-        parts["line"].append(chunk.index.to_numpy()[row])
-        parts["sensor"].append(sensor)
-        parts["value"].append(value * sensors.scale[sensor])
-        parts["angle"].append(angle * sensors.angle_scale[sensor])
+        parts["line"].extend(chunk.index.to_numpy()[row])
+        parts["sensor"].extend(sensor)
+        parts["value"].extend(value * sensors.scale[sensor])
+        parts["angle"].extend(angle * sensors.angle_scale[sensor])
         for number, (key, clock) in enumerate(clocks.items()):
             clock.add(time_cells(chunk, columns, key), row, required=number == 0)
-    return {key: np.concatenate(parts.pop(key)) for key in kinds}, missing
+    return {key: parts[key].release() for key in kinds}, missing
 
 
 def _sort_and_drop_repeats(table: Table, arrays: Arrays, sensors: Sensors) -> None:
     """In place and one array at a time, to spare memory. Ties keep the order of the table."""
     if (np.diff(arrays["received"]) < 0).any():
         _take(arrays, np.argsort(arrays["received"], kind="stable"))
-    rows = _same_time_and_sensor(arrays["received"], arrays["sensor"], len(sensors))
+    received, sensor = arrays["received"], arrays["sensor"]
+    cuts = [*np.searchsorted(received, received[:: 2**20]), len(received)]
+    groups = [
+        a + _same_time_and_sensor(received[a:b], sensor[a:b], len(sensors))
+        for a, b in pairwise(cuts)
+    ]
+    rows = np.concatenate([np.zeros(0, int), *groups])
+    del received, sensor
     if not len(rows):
         return
     # Of one sensor's readings that arrive together, the one taken last must come last.

@@ -9,6 +9,7 @@ from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from tse_jax.errors import MOST_FAULTS, InputError, raise_faults
 
@@ -110,6 +111,23 @@ class Table:
     def whole(self) -> pd.DataFrame:
         chunks = list(self.chunks)
         return pd.concat(chunks) if chunks else pd.DataFrame(columns=range(len(self.header)))
+
+
+class Growing:
+    """An array built from chunks in one buffer. A list of them would need twice the memory."""
+
+    def __init__(self, dtype: DTypeLike) -> None:
+        self.dtype, self.buffer = np.dtype(dtype), bytearray()
+
+    def __len__(self) -> int:
+        return len(self.buffer) // self.dtype.itemsize
+
+    def extend(self, values: np.ndarray) -> None:
+        self.buffer += values.astype(self.dtype, copy=False).tobytes()
+
+    def release(self) -> np.ndarray:
+        buffer, self.buffer = self.buffer, bytearray()
+        return np.frombuffer(buffer, self.dtype)
 
 
 def column_key(cell: str) -> str:

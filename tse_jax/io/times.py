@@ -13,7 +13,7 @@ from tse_jax import limits
 from tse_jax.io import dates, zones
 from tse_jax.io.cells import NO_NUMBER, Numbers, matches, strings
 from tse_jax.io.dates import DAY, NO_TIME, NO_ZONE, SECOND, Dates
-from tse_jax.io.tables import Table
+from tse_jax.io.tables import Growing, Table
 
 LOOKS_DATED = r"\d[-/.:]\d+[-/.:]\d|\d:\d|\d[Tt_ ]\d{6}|[A-Za-z]{3}.*\d.*\d\d|\d[- ][A-Za-z]{3}"
 
@@ -41,7 +41,8 @@ class TimeColumn:
         self.zone: tzinfo | None = None
         self.of_day = False
         self.evidence: dict[int, tuple[int, str]] = {}  # the first date of each order
-        self.parts: list[np.ndarray | Dates] = []
+        self.seconds = Growing(float)
+        self.dates = [Growing(empty.dtype) for empty in _no_dates(0)]
 
     def add(self, cells: pd.Series, take: np.ndarray, *, required: bool = False) -> None:
         """Keep the times at the positions ``take``; the others are not looked at."""
@@ -55,8 +56,16 @@ class TimeColumn:
         if required and absent.any():
             absent &= ~cells.index.isin([line for line, _ in self.table.faults[faults:]])
             self.table.flag(cells, absent, f"{self.what} {{}} is no time; give seconds or a date")
-        kept = Dates(*(values[take] for values in part)) if isinstance(part, Dates) else part[take]
-        self.parts.append(kept)
+        if isinstance(part, Dates):
+            self._add_dates(Dates(*(values[take] for values in part)))
+        else:
+            self.seconds.extend(part[take])
+
+    def _add_dates(self, part: Dates) -> None:
+        """Blanks that came while the column showed no dates were kept as seconds."""
+        blanks = _no_dates(len(self.seconds.release()))
+        for kept, *pieces in zip(self.dates, blanks, part, strict=True):
+            kept.extend(np.concatenate(pieces))
 
     def _parse(self, cells: pd.Series) -> np.ndarray | Dates:
         if isinstance(cells.dtype, pd.ArrowDtype) and cells.dtype.kind in "Mm":
@@ -103,12 +112,9 @@ class TimeColumn:
                 self.evidence.setdefault(order, (cells.index[row], text[row].as_py()))
         return part
 
-    def joined(self) -> np.ndarray | Dates:
-        parts, self.parts = self.parts, []
-        if not self.dated:
-            return np.concatenate([np.zeros(0), *parts])
-        whole = (part if isinstance(part, Dates) else _no_dates(len(part)) for part in parts)
-        return Dates(*map(np.concatenate, zip(*whole, strict=True)))
+    def release_dates(self) -> Dates:
+        self._add_dates(_no_dates(0))
+        return Dates(*(kept.release() for kept in self.dates))
 
 
 def time_cells(chunk: pd.DataFrame, columns: dict[str, int], key: str) -> pd.Series:
@@ -146,33 +152,12 @@ def to_seconds(
         seconds = [_plain_seconds(column, lines) for column in columns]
         table.raise_faults()
         return seconds, origin
-    stamps: list[np.ndarray] = []
-    zone = table.format.zone or lead.zone
-    naive_lines = []
-    for column in columns:
-        column.dated = True
-        wall, offset, order = column.joined()
-        if month_first:
-            wall[order == dates.EITHER] = dates.swap_day_and_month(wall[order == dates.EITHER])
-        naive, zoned = (
-            (wall != NO_TIME) & (offset == NO_ZONE),
-            (wall != NO_TIME) & (offset != NO_ZONE),
-        )
-        if zoned.any():
-            wall[zoned] -= offset[zoned].astype(np.int64) * 60 * SECOND
-            zone = zone or UTC
-        if naive.any() and (local := table.format.zone):
-            near = stamps[0][naive] if stamps else None
-            own = None if series is None else series[naive]
-            wall[naive] = zones.to_utc(table, wall[naive], lines[naive], local, own, near)
-        elif naive.any():
-            naive_lines.append(lines[naive.argmax()])
-        stamps.append(wall)
-    if naive_lines and (zone or (origin is not None and origin.tz)):
-        table.fault(naive_lines[0], "this time has no zone but others do; name it with timezone=")
+    stamps, zone, naive = _stamps(columns, lines, series, month_first)
+    if naive is not None and (zone or (origin is not None and origin.tz)):
+        table.fault(naive, "this time has no zone but others do; name it with timezone=")
     elif zone and origin is not None and origin.tz is None:
         table.fault(lines[0], "this time has a zone but the measurements none; set timezone=")
-    elif naive_lines and origin is None:
+    elif naive is not None and origin is None:
         zones.check_no_clock_change(table, stamps[0], lines)
     table.raise_faults()
     if origin is None:
@@ -181,8 +166,43 @@ def to_seconds(
     return [_since(stamps.pop(0), origin) for _ in columns], origin
 
 
+def _stamps(
+    columns: Sequence[TimeColumn], lines: np.ndarray, series: np.ndarray | None, month_first: bool
+) -> tuple[list[np.ndarray], tzinfo | None, int | None]:
+    """Nanoseconds, in UTC as far as zones are known; the zone; and a line that has none."""
+    table = columns[0].table
+    stamps: list[np.ndarray] = []
+    zone, naive_line = table.format.zone or columns[0].zone, None
+    for column in columns:
+        wall, offset, order = column.release_dates()
+        if month_first:
+            wall[order == dates.EITHER] = dates.swap_day_and_month(wall[order == dates.EITHER])
+        naive = (wall != NO_TIME) & (offset == NO_ZONE)
+        zoned = (wall != NO_TIME) & ~naive
+        if zoned.any():
+            wall -= np.where(zoned, offset, 0) * np.int64(60 * SECOND)
+            zone = zone or UTC
+        if naive.any() and (local := table.format.zone):
+            rows = slice(None) if naive.all() else naive  # a slice copies nothing
+            near = stamps[0][rows] if stamps else None
+            own = None if series is None else series[rows]
+            wall[rows] = zones.to_utc(table, wall[rows], lines[rows], local, own, near)
+        elif naive.any() and naive_line is None:
+            naive_line = lines[naive.argmax()]
+        stamps.append(wall)
+    return stamps, zone, naive_line
+
+
 def _since(stamps: np.ndarray, origin: pd.Timestamp) -> np.ndarray:
-    return np.where(stamps == NO_TIME, np.nan, (stamps - origin.value) / SECOND)
+    absent = stamps == NO_TIME
+    # Times too far apart for 64 bits must stay far apart, to be named as strays.
+    np.clip(
+        stamps, max(origin.value - 2**62, NO_TIME), min(origin.value + 2**62, 2**63 - 1), stamps
+    )
+    stamps -= origin.value
+    seconds = stamps / SECOND
+    seconds[absent] = np.nan
+    return seconds
 
 
 def _no_dates(count: int) -> Dates:
@@ -211,12 +231,18 @@ def _month_first(columns: Sequence[TimeColumn]) -> bool:
 
 
 def _plain_seconds(column: TimeColumn, lines: np.ndarray) -> np.ndarray:
-    seconds = np.asarray(column.joined())
+    seconds = column.seconds.release()
     if column.dated is None:
         return seconds
     if column.of_day:
         for row in np.flatnonzero(abs(np.diff(seconds)) > 23 * 3600)[:1]:
             column.table.fault(lines[row + 1], "the time of day passes midnight; add the date")
+    if _are_spreadsheet_days(seconds):
+        column.table.fault(
+            lines[0],
+            f"{column.what} holds a spreadsheet's day numbers; format that column as dates, or "
+            "if these are seconds after all, round them to microseconds",
+        )
     if np.nanmax(abs(seconds), initial=0) < 1e11:
         return seconds
     typical = np.nanmedian(seconds)
@@ -227,6 +253,19 @@ def _plain_seconds(column: TimeColumn, lines: np.ndarray) -> np.ndarray:
         message = f"{column.what} {seconds[row]:.15g} is too large; give seconds or ISO 8601 dates"
         column.table.fault(lines[row], message)
     return seconds
+
+
+def _are_spreadsheet_days(numbers: np.ndarray) -> bool:
+    """Days since 1900 in this century, which are round as days but not as seconds or frames."""
+    if not ((numbers > 36526) & (numbers < 73051)).all():
+        return False
+    sample = np.unique(numbers[:10_000])
+
+    def round_in(parts: float, tolerance: float) -> bool:
+        return bool((abs(sample - np.rint(sample * parts) / parts) < tolerance).all())
+
+    as_seconds = round_in(1e6, 2e-11) or round_in(1200, 1e-9)
+    return len(sample) > 2 and round_in(86400e3, 1e-10) and not as_seconds
 
 
 def flag_stray_times(

@@ -5,7 +5,7 @@ from datetime import tzinfo
 import numpy as np
 import pandas as pd
 
-from tse_jax.io.dates import DAY, SECOND
+from tse_jax.io.dates import DAY, NO_TIME, SECOND
 from tse_jax.io.tables import Table
 
 HOUR = 3600 * SECOND
@@ -25,18 +25,22 @@ def to_utc(
     order of the rows, overall or within each of the ``series``.
     """
     index = pd.DatetimeIndex(wall.view("M8[ns]"))
-    early, late = (
-        index.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT")
+    utc = index.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").asi8
+    odd = np.flatnonzero(utc == NO_TIME)
+    passes = [
+        index[odd].tz_localize(zone, ambiguous=np.full(len(odd), summer), nonexistent="NaT").asi8
         for summer in (True, False)
-    )
-    for row in np.flatnonzero(early.isna())[:1]:
+    ]
+    first, second = np.sort(passes, axis=0)
+    for row in odd[first == NO_TIME][:1]:
         table.fault(lines[row], f"clocks in {zone} skipped {index[row]}; correct it, or timezone=")
-    first, second = np.minimum(early.asi8, late.asi8), np.maximum(early.asi8, late.asi8)
+        return utc
     if near is not None:
-        return np.where(abs(first - near) <= abs(second - near), first, second)
-    twice = np.flatnonzero(first != second)
-    for day in np.unique(wall[twice] // DAY):
-        rows = twice[wall[twice] // DAY == day]
+        utc[odd] = np.where(abs(first - near[odd]) <= abs(second - near[odd]), first, second)
+        return utc
+    for day in np.unique(wall[odd] // DAY):
+        night = wall[odd] // DAY == day
+        rows = odd[night]
         again = _second_pass(wall, rows, series)
         if again is None:
             table.fault(
@@ -45,8 +49,8 @@ def to_utc(
                 "which is meant; write times with their UTC offset, or fix it as timezone=+01:00",
             )
         else:
-            first[rows[again]] = second[rows[again]]
-    return first
+            utc[rows] = np.where(again, second[night], first[night])
+    return utc
 
 
 def _second_pass(

@@ -88,7 +88,10 @@ def in_own_units(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
     for direction in (-np.inf, np.inf):
         neighbour = np.nextafter(own, direction)
         own = np.where((own * scale != values) & (neighbour * scale == values), neighbour, own)
-    return own
+    with np.errstate(all="ignore"):
+        shift = 10 ** (14 - np.floor(np.log10(abs(own))))
+        short = np.rint(own * shift) / shift  # 0.69 rather than 0.6900000000000001
+    return np.where(short * scale == values, short, own)
 
 
 def _base(kind: str, base_mva: float, base_kv: float) -> float:
