@@ -39,20 +39,18 @@ def read_snapshots(source: Any, sensors: Sensors, format: TableFormat | None = N
     )
 
 
-def bus_positions(network: Network, labels: Iterable | None) -> tuple[int, ...] | None:
-    """The ``zero_injection`` option, as the solvers take it."""
+def bus_positions(
+    network: Network, labels: Iterable | None, key: str = "zero_injection"
+) -> tuple[int, ...] | None:
+    """An option that lists bus labels, as sorted positions."""
     if labels is None:
         return None
     if isinstance(labels, str) or not isinstance(labels, Iterable):
-        raise InputError(f"zero_injection={labels!r}: give a list of buses, as [4, 9], or []")
+        raise InputError(f"{key}={labels!r}: give a list of buses, as [4, 9], or []")
     names, index = [str(label) for label in labels], network.bus_index
     known = some(network.buses.label, 3)
     raise_faults(
-        [
-            f"zero_injection: no bus {name}; the buses are {known}"
-            for name in names
-            if name not in index
-        ]
+        [f"{key}: no bus {name}; the buses are {known}" for name in names if name not in index]
     )
     return tuple(sorted({index[name] for name in names}))
 

@@ -1,6 +1,7 @@
 """Bad readings: the chi-square test, the largest normalised residual, and what neither can see."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,6 +33,14 @@ MOST_REJECTIONS = 200  # in one snapshot; past it the sigmas or the network are 
 PROBES = 16
 
 
+class Trial(NamedTuple):
+    """An estimate without some readings."""
+
+    score: np.ndarray  # each sensor's normalised residual
+    known: int  # how much of the state is observable
+    result: Any
+
+
 class Screening(NamedTuple):
     final: Attempt
     rejected: dict[int, float]  # sensor -> its normalised residual when it was rejected
@@ -49,38 +58,52 @@ def thresholds(sensors: Sensors, false_alarm: float) -> np.ndarray:
     return np.where(sensors.is_phasor, phasor, real)
 
 
-def screen(estimator: Estimator, view: View, values: np.ndarray, options: Options) -> Screening:
-    """Remove the worst reading and estimate again, until none stands out."""
-    limit = thresholds(estimator.sensors, options.false_alarm)
+def search(
+    current: Trial, without: Callable[[list[int]], Trial], limit: np.ndarray
+) -> tuple[Trial, dict[int, float], list[Indices]]:
+    """Remove the worst reading and estimate again, until none stands out.
 
-    def without(sensors: list[int]) -> Attempt:
-        available = view.available.copy()
-        available[sensors] = False
-        return attempt(estimator, estimator.view(available, view.alive), values, options)
-
+    Returns the last trial, the rejected readings and the suspect sets. That trial lacks one member
+    of each set, so that the set hides no other error.
+    """
     rejected: dict[int, float] = {}
-    suspects: dict[int, Indices] = {}  # under the member that is set aside during the search
-    current = attempt(estimator, view, values, options)
-    score = _scores(estimator, current, values)
-    while (score > limit).any() and len(rejected) + len(suspects) < MOST_REJECTIONS:
+    suspects: dict[int, Indices] = {}
+    while (current.score > limit).any() and len(rejected) + len(suspects) < MOST_REJECTIONS:
+        score = current.score
         worst = int(np.argmax(score * (score > limit)))
         following = without([*rejected, *suspects, worst])
-        after = _scores(estimator, following, values)
+        # A rival stands out about as much, and stops doing so when the worst is gone.
         close = score**2 > (CRITICAL_CORRELATION * score[worst]) ** 2 - MARGIN
-        rivals = np.flatnonzero(close & (after < np.minimum(score / 2, score[worst] - 3)))
-        if len(rivals) > 1 or _known(following) < _known(current):
+        rivals = np.flatnonzero(close & (following.score < score / 2))
+        if len(rivals) > 1 or following.known < current.known:
             suspects[worst] = np.union1d(rivals, [worst])
         else:
             rejected[worst] = float(score[worst])
-        current, score = following, after
+        current = following
+    return current, rejected, list(suspects.values())
 
-    cleared = [i for i in rejected if _agrees(estimator.sensors, current, i, limit[i])]
-    rejected = {i: score for i, score in rejected.items() if i not in cleared}
+
+def screen(estimator: Estimator, view: View, values: np.ndarray, options: Options) -> Screening:
+    """The estimate without the bad readings. Suspects stay in, unless it then fails."""
+    limit = thresholds(estimator.sensors, options.false_alarm)
+
+    def without(sensors: list[int]) -> Trial:
+        available = view.available.copy()
+        available[sensors] = False
+        tried = attempt(estimator, estimator.view(available, view.alive), values, options)
+        found = tried.view.found
+        known = found.observable.sum() + (found.island >= 0).sum()
+        return Trial(_scores(estimator, tried, values), int(known), tried)
+
+    last, rejected, suspects = search(without([]), without, limit)
+    cleared = [i for i in rejected if _agrees(estimator.sensors, last.result, i, limit[i])]
+    if len(cleared) < len(rejected):  # else the same search would only start over
+        rejected = {i: score for i, score in rejected.items() if i not in cleared}
     if cleared or suspects:
-        current = without(list(rejected))
-    if suspects and not current.fit.converged:
-        current = without([*rejected, *np.concatenate(list(suspects.values()))])
-    return Screening(current, rejected, list(suspects.values()))
+        last = without(list(rejected))
+    if suspects and not last.result.fit.converged:
+        last = without([*rejected, *np.concatenate(suspects)])
+    return Screening(last.result, rejected, suspects)
 
 
 def critical_sensors(
@@ -114,12 +137,8 @@ def _scores(estimator: Estimator, tried: Attempt, values: np.ndarray) -> np.ndar
     return np.nan_to_num(residuals.score)
 
 
-def _known(tried: Attempt) -> int:
-    return int(tried.view.found.observable.sum() + (tried.view.found.island >= 0).sum())
-
-
 def _agrees(sensors: Sensors, tried: Attempt, sensor: int, limit: float) -> bool:
-    """Whether a rejected reading fits the estimate made without it, so that others were at fault."""
+    """Whether a rejected reading fits the estimate made without it: others were at fault."""
     assert tried.residuals is not None
     spread = np.sqrt(sensors.sigma[sensor] ** 2 + abs(tried.residuals.variance[sensor]))
     # A phasor's variance is that of its looser component, which could hide an error in the other.

@@ -41,7 +41,7 @@ def to_dataset(
         variables[name] = dim, values * estimator.network.base_mva, units
     if options.residuals:
         variables |= _readings(estimator, batch, options)
-    variables["status"] = None, _status(estimator, batch, options), _flags(STATUS)
+    variables["status"] = None, _status(estimator, batch, options), flags(STATUS)
     data = {
         name: (
             (*leading, *([dim] if dim else [])),
@@ -113,7 +113,7 @@ def _readings(estimator: Estimator, batch: Batch, options: Options) -> Variables
         ),
         "normalised_residual": ("sensor", score, {}),
         "redundancy": ("sensor", _blank(redundancy, used & converged), {}),
-        "verdict": ("sensor", verdict.astype(np.int8), _flags(VERDICTS)),
+        "verdict": ("sensor", verdict.astype(np.int8), flags(VERDICTS)),
         "suspect_set": ("sensor", group, {}),
     }
 
@@ -140,7 +140,7 @@ def _blank(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return values if known.all() else np.where(known, values, np.nan)
 
 
-def _flags(meanings: tuple[str, ...]) -> dict:
+def flags(meanings: tuple[str, ...]) -> dict:
     return {
         "flag_values": np.arange(len(meanings), dtype=np.int8),
         "flag_meanings": " ".join(meanings),

@@ -140,13 +140,22 @@ def _scores(
         # Turning a phasor's two rows by 45 degrees keeps the gain, and shows their covariance.
         turned = Local(*(_turn_rows(model, part) for part in system.gradient))
         diagonal = 1 - system.weight * solver.variances(system._replace(gradient=turned)).row
-        mean = (share[model.phasor] + share_im) / 2
-        skew = (share[model.phasor] - mean) + 1j * (diagonal[model.phasor] - mean)
-        z = (r[model.phasor] + 1j * r_im) * jnp.exp(-0.5j * jnp.angle(skew))
-        major, minor = (jnp.maximum(mean + sign * abs(skew), floor) for sign in (1, -1))
-        score = score.at[model.phasor].set(jnp.sqrt(z.real**2 / major + z.imag**2 / minor))
-        share = share.at[model.phasor].set(mean + abs(skew))
+        share_re = share[model.phasor]
+        block = share_re, share_im, diagonal[model.phasor] - (share_re + share_im) / 2
+        both, larger = phasor_score(r[model.phasor] + 1j * r_im, *block, floor)
+        score, share = score.at[model.phasor].set(both), share.at[model.phasor].set(larger)
     return score, jnp.clip(share, 0, 1)
+
+
+@jax.jit
+def phasor_score(
+    residual: Array, re: Array, im: Array, cross: Array, floor: Array
+) -> tuple[Array, Array]:
+    """A complex residual's length under its 2x2 covariance, and the larger eigenvalue of that."""
+    mean, skew = (re + im) / 2, (re - im) / 2 + 1j * cross
+    along = residual * jnp.exp(-0.5j * jnp.angle(skew))
+    major, minor = (jnp.maximum(mean + sign * abs(skew), floor) for sign in (1, -1))
+    return jnp.sqrt(along.real**2 / major + along.imag**2 / minor), major
 
 
 def _turn_rows(model: Model, rows: Array) -> Array:

@@ -42,7 +42,7 @@ class Batch:
 
 
 def estimate_batch(estimator: Estimator, values: np.ndarray, options: Options) -> Batch:
-    """``values`` is (snapshot, sensor) in the sensors' own units, with NaN for a missing reading."""
+    """``values`` is (snapshot, sensor) in the sensors' own units; NaN is a missing reading."""
     views, which = estimator.views(values)
     each = [views[i] for i in which] if views[1:] else views
     fit = estimator.solve(each, values, options.tolerance, options.huber)

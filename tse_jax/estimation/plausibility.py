@@ -1,0 +1,241 @@
+"""Readings that look like a wrong unit or sign.
+
+A suspicion is a way to read some sensors otherwise. It is reported only if it makes them fit.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tse_jax.errors import InputError
+from tse_jax.estimation.bad_data import screen
+from tse_jax.estimation.estimator import CHUNK, Estimator, View
+from tse_jax.estimation.observability import Mask, some
+from tse_jax.estimation.readings import exact_readings
+from tse_jax.estimation.rescue import Options
+from tse_jax.grid.topology import energised
+from tse_jax.sensors.noise import ratings
+from tse_jax.sensors.units import unit_scale
+
+VOLTAGES, CURRENTS = ("vm", "v_phasor"), ("im", "i_phasor")
+FLOWS, INJECTIONS = ("p_flow", "q_flow"), ("p_injection", "q_injection")
+ACTIVE, REACTIVE = ("p_flow", "p_injection"), ("q_flow", "q_injection")
+POWER_GROUPS = [
+    FLOWS + INJECTIONS,
+    FLOWS,
+    INJECTIONS,
+    ACTIVE,
+    REACTIVE,
+    *((k,) for k in FLOWS + INJECTIONS),
+]
+VM_RANGE = 0.3  # pu either side of 1
+OVERLOAD = 10  # times the rating
+GOOD_MISFIT = 0.55  # the mean of log(1 + r^2) over standard normal errors
+IMPROVEMENT = 0.7
+FALSE_ALARM = 1e-4
+
+
+class Suspicion(NamedTuple):
+    where: Mask
+    factor: np.ndarray | float  # on the magnitude
+    turn: float  # on the angle
+    finding: str
+
+
+class _Readings:
+    """One snapshot in pu and radians, corrected as suspicions are borne out."""
+
+    def __init__(self, estimator: Estimator, value: np.ndarray, angle: np.ndarray) -> None:
+        self.sensors, self.value, self.angle = estimator.sensors, value.copy(), angle.copy()
+        self.findings: list[str] = []
+
+    def under(self, s: Suspicion | None = None) -> np.ndarray:
+        value, angle = self.value, self.angle
+        if s is not None:
+            value, angle = (
+                np.where(s.where, value * s.factor, value),
+                np.where(s.where, angle * s.turn, angle),
+            )
+        return value * np.exp(1j * angle) if self.sensors.is_phasor.any() else value
+
+    def accept(self, s: Suspicion, where: Mask) -> None:
+        self.value = np.where(where, self.value * s.factor, self.value)
+        self.angle = np.where(where, self.angle * s.turn, self.angle)
+        self.report(where, s.finding)
+
+    def report(self, where: Mask, finding: str) -> None:
+        if where.any():
+            kinds = ", ".join(dict.fromkeys(self.sensors.kind[where]))
+            self.findings.append(f"{some(self.sensors.name[where], 6)} ({kinds}): {finding}")
+
+
+def implausible_readings(estimator: Estimator, value: np.ndarray, angle: np.ndarray) -> list[str]:
+    """Warnings on one snapshot, in pu and radians, with NaN for a missing value."""
+    readings = _Readings(estimator, value, angle)
+    units = list(_units(estimator))
+    _check_voltages(estimator, readings, units)
+    # Whole kinds go first: among many wrong readings no single one stands out.
+    view = estimator.views(readings.under()[None] / estimator.sensors.scale)[0][0]
+    suspicions = [s for s in units if not np.isin(estimator.sensors.kind[s.where], VOLTAGES).any()]
+    suspicions += _signs_and_angles(estimator)
+    while found := _best_for_a_kind(estimator, view, readings, suspicions):
+        readings.accept(found, found.where & ~np.isnan(readings.value))
+        suspicions = [s for s in suspicions if s is not found]
+    _check_each(estimator, view, readings, [*_signs_and_angles(estimator), *units])
+    return readings.findings
+
+
+def _units(estimator: Estimator) -> Iterator[Suspicion]:
+    s, network = estimator.sensors, estimator.network
+    groups = [(VOLTAGES, ("pu", "kV", "kV_LN", "V", "V_LN"))]
+    groups += [(g, ("pu", "A", "kA")) for g in (CURRENTS, ("im",), ("i_phasor",))]  # type: ignore[misc]
+    groups += [(g, ("pu", "MW", "kW", "W")) for g in POWER_GROUPS]  # type: ignore[misc]
+    levels, level = np.unique(network.buses.base_kv[s.bus], return_inverse=True)
+    for kinds, names in groups:
+        kind = "p_flow" if kinds[0] in FLOWS + INJECTIONS else kinds[0]
+        for unit in names:
+            factor = (
+                np.array([_scale(unit, kind, network.base_mva, kv) for kv in levels])[level]
+                / s.scale
+            )
+            where = np.isin(s.kind, kinds) & np.isfinite(factor) & ~np.isclose(factor, 1)
+            name = f"{unit} or {unit[:-1]}var" if unit.endswith("W") else unit
+            yield Suspicion(
+                where, factor, 1, f"the readings look like {name}; put that in the unit column"
+            )
+    yield Suspicion(
+        np.isin(s.kind, VOLTAGES), 0.01, 1, "the readings look like per cent; divide them by 100"
+    )
+
+
+def _scale(unit: str, kind: str, base_mva: float, base_kv: float) -> float:
+    try:
+        return unit_scale(unit, kind, base_mva, base_kv)
+    except InputError:  # the bus has no base voltage
+        return np.nan
+
+
+def _signs_and_angles(estimator: Estimator) -> Iterator[Suspicion]:
+    s = estimator.sensors
+    rule = "positive is from the bus into the branch, and into the network (a load is negative)"
+    for kinds in (*POWER_GROUPS, ("i_phasor",)):
+        yield Suspicion(np.isin(s.kind, kinds), -1, 1, f"the sign looks reversed; {rule}")
+    in_radians = s.angle_scale == 1
+    for unit, where, turn in (
+        ("radians", ~in_radians, 180 / np.pi),
+        ("degrees", in_radians, np.pi / 180),
+    ):
+        yield Suspicion(
+            s.is_phasor & where,
+            1,
+            turn,
+            f"the angles look like {unit}; put that in the angle_unit column",
+        )
+    for where in (s.is_phasor, s.kind == "i_phasor"):
+        yield Suspicion(where, 1, -1, "the sign of the angles looks reversed")
+
+
+def _check_voltages(estimator: Estimator, readings: _Readings, units: list[Suspicion]) -> None:
+    """A live voltage is near 1 pu, so this needs no other reading."""
+    s = estimator.sensors
+    live = np.isin(s.kind, VOLTAGES) & energised(estimator.network, estimator.reference)[s.bus]
+    odd = live & (abs(readings.value - 1) > VM_RANGE)
+    for suspicion in units:
+        fits = odd & suspicion.where & (abs(readings.value * suspicion.factor - 1) < 0.15)
+        readings.accept(suspicion, fits)
+        odd &= ~fits
+    readings.report(
+        odd, f"far from 1 pu ({_span(readings.value[odd])}); check the unit and the bus's base kV"
+    )
+    readings.value[odd] = np.nan
+
+
+def _best_for_a_kind(
+    estimator: Estimator, view: View, readings: _Readings, suspicions: list[Suspicion]
+) -> Suspicion | None:
+    used = view.found.used
+    if not used.any():
+        return None
+    (misfit,) = _misfits(estimator, view, [readings.under()])
+    size = _sizes(estimator)
+    distinct = {
+        (s.where & used).tobytes() + s.finding.encode(): s
+        for s in suspicions
+        if (s.where & used).any()
+    }
+    # No change of unit is worth a try that leaves the readings far beyond their branches' ratings.
+    tried = [
+        s
+        for s in distinct.values()
+        if np.median(abs(readings.under(s) / size)[s.where & used]) < OVERLOAD
+    ]
+    if misfit < GOOD_MISFIT or not tried:
+        return None
+    misfits = _misfits(estimator, view, [readings.under(s) for s in tried])
+    return tried[np.argmin(misfits)] if misfits.min() < IMPROVEMENT * misfit else None
+
+
+def _misfits(estimator: Estimator, view: View, snapshots: list[np.ndarray]) -> np.ndarray:
+    """How badly each snapshot fits its robust estimate; wild readings do not rule the scale."""
+    s, used, misfits = estimator.sensors, view.found.used, []
+    for first in range(0, len(snapshots), CHUNK):
+        values = np.array(snapshots[first : first + CHUNK]) / s.scale
+        # Every call has one of two shapes, so that each is compiled once.
+        padded = np.resize(values, (CHUNK, len(s))) if len(snapshots) > 1 else values
+        for row, voltage in zip(values, estimator.robust_start([view], padded), strict=False):
+            error = abs(row - exact_readings(estimator.network, s, voltage)) * s.scale / s.sigma
+            misfits.append(np.log1p(error[used] ** 2).mean())
+    return np.nan_to_num(misfits, nan=np.inf)
+
+
+def _check_each(
+    estimator: Estimator, view: View, readings: _Readings, suspicions: list[Suspicion]
+) -> None:
+    s = estimator.sensors
+    options = Options(false_alarm=FALSE_ALARM, residuals=True)
+    final, rejected, suspects = screen(estimator, view, readings.under() / s.scale, options)
+    assert final.residuals is not None
+    bad = np.isin(np.arange(len(s)), list(rejected))
+    large = ~bad & ~np.isin(s.kind, VOLTAGES) & (abs(readings.value) > OVERLOAD * _sizes(estimator))
+    if final.fit.converged:
+        expected = exact_readings(estimator.network, s, np.asarray(final.fit.voltage)) * s.scale
+        slack = 4 * np.sqrt(s.sigma**2 + abs(final.residuals.variance))
+        for suspicion in suspicions:
+            fits = bad & suspicion.where & (abs(readings.under(suspicion) - expected) < slack)
+            fits &= abs(expected) > slack / 2  # next to zero, any large divisor would seem to fit
+            readings.report(fits, suspicion.finding)
+            bad &= ~fits
+    else:
+        readings.findings.append(
+            "no state fits the readings; check the network, the units and the signs"
+        )
+    readings.report(
+        bad, "at odds with the other readings; check the meter, its place and its sigma"
+    )
+    readings.report(
+        large, f"over {OVERLOAD} times the rating of the branches there; check the unit"
+    )
+    for members in suspects:
+        readings.report(
+            np.isin(np.arange(len(s)), members),
+            "one of these is wrong, and no other reading tells which",
+        )
+
+
+def _sizes(estimator: Estimator) -> np.ndarray:
+    """The rating of each sensor's branch, or of all the branches at its bus."""
+    network, s = estimator.network, estimator.sensors
+    rating, b = ratings(network), network.branches
+    at_bus = np.bincount(np.r_[b.from_bus, b.to_bus], np.tile(rating, 2), network.n_bus)
+    return np.where(
+        s.branch >= 0, np.append(rating, 1)[s.branch], np.where(at_bus > 0, at_bus, 1)[s.bus]
+    )
+
+
+def _span(values: np.ndarray) -> str:
+    return (
+        " to ".join(dict.fromkeys(f"{x:.3g}" for x in np.sort(values)[[0, -1]]))
+        if len(values)
+        else ""
+    )
