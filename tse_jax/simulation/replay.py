@@ -1,0 +1,111 @@
+"""A simulated run's frames, drawn on the device: ``Framer.frames`` for ``scan`` and ``vmap``.
+
+What all runs share (the steps, the topologies, the PMU time stamps) is worked out once, on the
+host. A run's SCADA reports are drawn whole, and its PMU frames step by step.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from tse_jax.errors import InputError
+from tse_jax.grid.topology import Switching
+from tse_jax.simulation.telemetry import MOST_VALUES, Source, draw_frame, draw_reports
+from tse_jax.tracking.build import Rig
+from tse_jax.tracking.frames import MOST_SLOTS, Clock, Frame, Topology
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Replay:
+    """The steps cover the truth, and then the tracker's ``lag``."""
+
+    gaps: bool = field(metadata={"static": True})  # whether PMU readings can go missing
+    source: Source
+    clock: Clock
+    steps: Int[Array, " step"]  # on the clock
+    topology: Topology  # stacked by step
+    frame: Int[Array, "step slot"]  # the PMU frames of each step, the newest first; -1 for none
+    frame_age: Float[Array, "step slot"]
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+
+class Drawn(NamedTuple):
+    """One run's SCADA readings."""
+
+    value: Float[Array, "report scada"]
+    taken: Float[Array, "report scada"]  # as far as the tracker may know
+    newest: Int[Array, "step scada"]  # the report that each step gets; -1 for none
+
+
+def build_replay(rig: Rig, source: Source, switching: Switching) -> Replay:
+    """``switching`` is what the tracker is told, and ``source`` is of the rig's own sensors."""
+    clock, tracker = rig.framer.clock, rig.tracker
+    covered = clock.span(*np.asarray(source.time)[[0, -1]])
+    steps = range(covered.start, covered.stop + tracker.lag)
+    if len(steps) * max(len(source.sigma), rig.framer.network.n_bus) > MOST_VALUES:
+        raise InputError(f"{len(steps):,} steps are too many; shorten the run or raise period=")
+    gaps = any(
+        fault.kind == "dropout" and (np.asarray(fault.sensors) & rig.framer.sensors.is_phasor).any()
+        for fault in source.faults
+    )
+    most = MOST_SLOTS if gaps else tracker.frames_used or MOST_SLOTS
+    times = np.asarray(source.frame_time)[: None if len(source.phasor_sensors) else 0]
+    frame, age = _frames_by_step(clock, times, steps, most)
+    arrays = clock, np.array(steps), rig.framer.topologies(switching, steps), frame, age
+    return Replay(gaps, source, *jax.device_put(arrays))
+
+
+def draw(replay: Replay, key: PRNGKeyArray) -> Drawn:
+    reports = draw_reports(replay.source, key)
+    taken = replay.clock.taken(reports.received, reports.taken, False)
+    row = replay.clock.step(reports.received, taken) - replay.steps[0]
+    row = jnp.where(jnp.isnan(reports.value) | (row < 0), len(replay), row).astype(jnp.int32)
+    report, sensor = jnp.indices(row.shape, dtype=jnp.int32)
+    none = jnp.full((len(replay), row.shape[1]), -1, dtype=jnp.int32)
+    return Drawn(reports.value, taken, none.at[row, sensor].max(report, mode="drop"))
+
+
+def frame_at(replay: Replay, drawn: Drawn, key: PRNGKeyArray, k: Int[Array, ""]) -> Frame:
+    """The frame of the ``k``-th step, from 0. ``key`` is the one that ``draw`` was given."""
+    report = drawn.newest[k]
+    value, taken = (
+        jnp.take_along_axis(x, jnp.maximum(report, 0)[None], axis=0, mode="clip")[0]
+        for x in (drawn.value, drawn.taken)
+    )
+    age = replay.steps[k] * replay.clock.period - taken
+    return Frame(
+        jnp.where(report >= 0, value, jnp.nan),
+        jnp.where(report >= 0, age, 0.0),
+        *_phasors(replay, key, k),
+        jax.tree.map(lambda x: x[k], replay.topology),
+    )
+
+
+def _phasors(replay: Replay, key: PRNGKeyArray, k: Int[Array, ""]) -> tuple[Array, Array]:
+    frame, age = replay.frame[k], replay.frame_age[k]
+    phasor, _ = jax.vmap(draw_frame, (None, None, 0))(replay.source, key, jnp.maximum(frame, 0))
+    phasor = jnp.where(frame[:, None] >= 0, phasor, jnp.nan)
+    if not replay.gaps:
+        return phasor, age
+    # A frame that was lost whole has no time stamp, so it takes no slot.
+    lost = jnp.isnan(phasor).all(1)
+    order = jnp.argsort(lost, stable=True)
+    return phasor[order], jnp.where(lost, 0.0, age)[order]
+
+
+def _frames_by_step(
+    clock: Clock, times: np.ndarray, steps: range, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    step = clock.step(times, times)
+    first, end = (np.searchsorted(step, np.array(steps), side) for side in ("left", "right"))  # type: ignore[call-overload]
+    frame = end[:, None] - 1 - np.arange(np.clip((end - first).max(), 1, most))
+    frame[frame < first[:, None]] = -1
+    age = np.array(steps)[:, None] * clock.period - np.append(times, 0.0)[frame]
+    return frame.astype(np.int32), np.where(frame >= 0, age, 0.0)
