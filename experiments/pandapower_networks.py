@@ -9,7 +9,7 @@ import warnings
 import jax
 import numpy as np
 import pandapower as pp
-import pandapower.estimation
+import pandapower.estimation.ppc_conversion
 import pandapower.networks
 import xarray as xr
 
@@ -55,13 +55,15 @@ def compare(name):
     # pandapower takes only the buses that it adds itself to inject nothing.
     added = np.setdiff1d(network.buses.label, net.bus.index.astype(str)).tolist()
     ours = estimate(network, net, net, tolerance=1e-10, zero_injection=added).squeeze()
-    pandapower.estimation.estimate(net, init="results", tolerance=1e-10)
     voltage = (ours.vm * np.exp(1j * np.radians(ours.va))).values
-    print(
-        f"{name:24} {len(net.bus):5} {len(net.switch):8} {len(net.trafo3w):9} "
-        f"{abs(flow - phasors(net.res_bus)).max():10.0e} "
-        f"{abs(voltage - phasors(net.res_bus_est.loc[net.bus.index])).max():8.0e}"
-    )
+    gaps = [abs(flow - phasors(net.res_bus)).max()]
+    # Its zero injections are readings with a sigma of 1e-3 pu, where ours are exact.
+    for sigma in (1e-3, 1e-5):
+        pandapower.estimation.ppc_conversion.ZERO_INJECTION_STD_DEV = sigma
+        pandapower.estimation.estimate(net, init="results", tolerance=1e-10)
+        gaps.append(abs(voltage - phasors(net.res_bus_est.loc[net.bus.index])).max())
+    counts = f"{len(net.bus):5} {len(net.switch):8} {len(net.trafo3w):9}"
+    print(f"{name:24} {counts}", *(f"{gap:10.0e}" for gap in gaps))
 
 
 if __name__ == "__main__":
@@ -69,6 +71,6 @@ if __name__ == "__main__":
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="pandapower")
     print("Largest difference in complex bus voltage, pu")
-    print(f"{'':24} buses switches 3-winding power flow estimate")
+    print(f"{'':24} buses switches 3-winding power flow   estimate  tightened")
     for name in NETWORKS:
         compare(name)

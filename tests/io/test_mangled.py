@@ -1,5 +1,7 @@
 """Property tests: mangled input gives a clear error or a sound result, never a traceback."""
 
+import gzip
+import io
 import os
 from contextlib import suppress
 from datetime import datetime
@@ -8,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -37,7 +40,7 @@ time;taken;V4;U5;U5.angle
 
 
 def mangle(text, edits):
-    content = text.encode()
+    content = text.encode() if isinstance(text, str) else text
     for place, length, piece in edits:
         start = place % (len(content) + 1)
         content = content[:start] + piece + content[start + length :]
@@ -92,6 +95,31 @@ def test_matpower(save, edits):
         b = network.branches
         assert np.isfinite(b.impedance).all() and b.impedance[b.in_service].all()
         assert np.isfinite(network.buses.load).all() and (b.from_bus >= 0).all()
+
+
+@pytest.fixture(scope="module")
+def containers(measurements_text):
+    frame = pd.read_csv(io.StringIO(measurements_text))
+    frame.to_excel(book := io.BytesIO())
+    return [book.getvalue(), frame.to_parquet(), gzip.compress(measurements_text.encode(), mtime=0)]
+
+
+@many
+@given(which=st.integers(0, 2), edits=EDITS)
+def test_damaged_containers(save, four_sensors, containers, which, edits):
+    with suppress(InputError):
+        readings = read_measurements(save(mangle(containers[which], edits)), four_sensors)
+        assert np.isfinite(readings.value).all() and len(readings) <= 4
+
+
+@many
+@given(edits=EDITS)
+def test_damaged_mat_files(save, edits):
+    script = Script(public_cases()["case9"].read_text())
+    script.run()
+    scipy.io.savemat(file := io.BytesIO(), {"mpc": script.case()}, do_compression=True)
+    with suppress(InputError):
+        assert read_network(save(mangle(file.getvalue(), edits), "case.mat")).n_branch == 9
 
 
 SUMS = st.recursive(

@@ -1,5 +1,7 @@
 import gzip
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,14 @@ import xarray as xr
 from tse_jax import limits
 from tse_jax.errors import InputError
 from tse_jax.io import delimited
-from tse_jax.io.measurements import measurement_rows, read_measurements, readings_table
+from tse_jax.io.measurements import (
+    measurement_rows,
+    read_measurements,
+    read_switching,
+    readings_table,
+)
+from tse_jax.io.networks import read_network
+from tse_jax.io.sensors import read_sensors
 from tse_jax.io.tables import TableFormat
 
 WIDE = """\
@@ -210,11 +219,17 @@ def test_limits(save, four_sensors, monkeypatch, limit, size):
 
 
 def test_the_nordic_stream_as_pandas_reads_it(reference_data):
-    from tse_jax.io.networks import read_network
-    from tse_jax.io.sensors import read_sensors
-
     folder = reference_data / "nordic"
     sensors = read_sensors(folder / "sensors.csv", read_network(folder / "nordic52.m"))
     path = folder / "collapse.measurements.csv.gz"
     ours = readings_table(read_measurements(path, sensors), sensors)
     pd.testing.assert_frame_equal(ours, pd.read_csv(path), rtol=1e-14)
+
+
+def test_the_examples_in_the_manual(save, case9):
+    page = (Path(__file__).parents[2] / "docs/inputs.md").read_text()
+    meters, long, wide, switching = re.findall(r"(?s)```csv\n(.*?)```", page)
+    sensors = read_sensors(save(meters), case9)
+    for text in (long, wide):
+        assert read_measurements(save(text), sensors).value == pytest.approx([1.02, 1.0125])
+    assert read_switching(save(switching), case9).time == 1.11
