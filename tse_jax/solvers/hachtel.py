@@ -96,7 +96,11 @@ def _variances(model: Model, system: System) -> tuple[np.ndarray, ...]:
         each = np.arange(len(states))
         unit = np.zeros((a.matrix.shape[0], len(states)))
         unit[a.state.start + states, each] = 1
-        columns = a.lu.solve(unit)[a.state]
+        solved = a.lu.solve(unit)
+        columns = solved[a.state]
         diagonal[states], cross[states] = columns[states, each], columns[states - n, each]
-        row += h[:, states].multiply(a.h @ columns).sum(axis=1)
+        # The solution's top is H times the columns, without that product's cancellation.
+        through, root = a.h @ columns, a.root[:, None]
+        np.divide(solved[: model.n_row], root, out=through, where=root > 0)
+        row += h[:, states].multiply(through).sum(axis=1)
     return diagonal[:n], diagonal[n:], cross[:n], row
