@@ -1,0 +1,86 @@
+import importlib
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from hydra import compose, initialize_config_module
+
+import tse_jax
+from tse_jax.estimation.moments import calmest_moment
+from tse_jax.estimation.readings import add_noise, exact_readings
+from tse_jax.grid.powerflow import power_flow
+from tse_jax.io.results import read_dataset
+from tse_jax.io.sensors import sensors_table
+
+NETWORK = tse_jax.read_network("case9")
+SENSORS = tse_jax.generate_sensors(NETWORK, redundancy="full", pmu_buses=0)
+TRUTH = power_flow(NETWORK)
+
+
+def tse(command, out, *overrides):
+    with initialize_config_module("tse_jax.conf", version_base="1.3"):
+        config = compose(command, ["network=case9", f"out='{out}'", *overrides])
+    importlib.import_module(f"tse_jax.cli.{command}").run(config)
+    return json.loads((out / "summary.json").read_text())
+
+
+def readings(seed=0):
+    value = add_noise(SENSORS, exact_readings(NETWORK, SENSORS, TRUTH), seed)
+    return pd.DataFrame({"sensor": SENSORS.name, "value": value})
+
+
+def files(folder, table):
+    sensors_table(SENSORS, NETWORK).to_csv(folder / "sensors.csv", index=False)
+    table.to_csv(folder / "measurements.csv", index=False)
+    return [f"{name}='{folder / name}.csv'" for name in ("sensors", "measurements")]
+
+
+def test_a_network_alone_is_enough(tmp_path):
+    summary = tse("estimate", tmp_path, "redundancy=full", "pmu=none")
+    assert summary["simulated"] and summary["status"]["ok"] == 1
+    assert 0 < summary["largest_vm_error"] < 0.003
+    assert (tmp_path / "voltages.png").stat().st_size > 10_000
+    assert pd.read_csv(tmp_path / "rejected.csv").empty
+
+
+def test_a_dated_snapshot_with_a_bad_reading(tmp_path):
+    table = readings().assign(received="2024-03-01T12:00:00")
+    table.loc[table.sensor == "P_4-5", "value"] += 0.3
+    tse("estimate", tmp_path, *files(tmp_path, table))
+    result, rejected = (
+        read_dataset(tmp_path / "estimate.nc"),
+        pd.read_csv(tmp_path / "rejected.csv"),
+    )
+    assert result.time.values[0] == np.datetime64("2024-03-01T12:00:00")
+    assert result.status.flag_meanings.split()[result.status.item()] == "ok"
+    np.testing.assert_allclose(result.vm[0], abs(TRUTH), atol=0.003)
+    assert rejected.sensor.tolist() == ["P_4-5"]
+    assert rejected.residual[0] == pytest.approx(0.3, abs=0.03)
+
+
+def test_nothing_estimated_is_a_failure(tmp_path):
+    table = readings()[SENSORS.kind != "vm"]
+    with (
+        pytest.warns(match="vm at bus 1"),
+        pytest.raises(tse_jax.InputError, match="nothing could"),
+    ):
+        tse("estimate", tmp_path, *files(tmp_path, table))
+
+
+def test_check_names_an_unobservable_bus_and_a_wrong_sign(tmp_path):
+    table = readings()[~np.isin(SENSORS.name, ["P_2", "P_8", "P_8-2"])].copy()
+    table.loc[table.sensor == "P_5", "value"] *= -1
+    with pytest.warns() as caught:
+        summary = tse("check", tmp_path, *files(tmp_path, table))
+    assert summary["unobservable_buses"] == ["2"] and len(caught) == 2
+    assert summary["warnings"][1].startswith("P_5 (p_injection): the sign looks reversed")
+    assert pd.read_csv(tmp_path / "suggested_sensors.csv").values.tolist() == [["p_flow", 8, "8-2"]]
+
+
+def test_a_stream_is_examined_where_it_is_calm():
+    scans = [readings(t).assign(received=t + np.linspace(0, 0.9, len(SENSORS))) for t in range(20)]
+    for t, scan in enumerate(scans):
+        scan["value"] += 0 if 8 <= t <= 13 else np.sin(2 * t)
+    moment = calmest_moment(tse_jax.read_measurements(pd.concat(scans), SENSORS), SENSORS)
+    assert 9 < moment.time < 14 and abs(moment.value - readings().value).max() < 0.05

@@ -1,0 +1,300 @@
+"""A Kalman tracker whose process noise lives among the loads and generators.
+
+The state is the last few steps' voltages, so a late reading is applied where it belongs and an
+older slot is a fixed-lag smoother. The noise of one step is
+
+    Q = B (λ C + activity) B' + drift
+
+with B and the usual steps from ``process``, λ and each control's activity from ``evidence``, and a
+drift along the directions in which the estimate has lately moved. docs/kalman.md has the rest.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from tse_jax.sensors.model import admittances
+from tse_jax.tracking import events, health, pmu_faults, screen
+from tse_jax.tracking.averaging import averaged
+from tse_jax.tracking.base import Info, Meters, Params, Verdict, choose
+from tse_jax.tracking.evidence import weigh_phasors, whitener
+from tse_jax.tracking.frames import Frame
+from tse_jax.tracking.phasors import Phasors, common_turn
+from tse_jax.tracking.process import Process, polar, voltage
+from tse_jax.tracking.screen import Screen, Seen
+from tse_jax.tracking.update import ITERATIONS, Belief, Linearised, Rows, linearise, update
+
+DEFAULTS = {
+    "wander": 1.0,  # each control's usual step, over that in ``process``
+    "modes": 0.0,  # learned directions, in usual steps, in which the controls move together
+    "rise": 0.7,  # slopes of the prior on log λ about its recent level
+    "fall": 1.0,
+    "follow": 0.3,  # how much of a change of λ lasts
+    "scada_follow": 0.02,
+    "least_scale": 0.003,
+    "jump_prior": 1e-3,
+    "late_jump_prior": 1e-3,
+    "activity_gain": 0.03,  # how much of a jump's variance lasts, and for how many seconds
+    "activity_memory": 5.0,
+    "drift_memory": [3.0, 15.0],
+    "drift_noise": [3.0, 3.0],
+    "drift_gain": [0.1, 0.2],
+    "timing": 0.27,  # seconds: the sigma of an untagged reading's age
+    "bridge": 0.3,  # steps of process noise that interpolating the window misses
+}
+START_SCALE = 1e4  # λ: loads known to a fifth
+SWITCHING_SCALE = 100.0
+MOST_SCALE = 1e3
+TURN_VARIANCE = 1e-4  # of the common angle, once the state is turned to the PMUs
+UNSETTLED = 2e-3  # pu or radians
+
+
+class State(NamedTuple):
+    belief: Belief
+    admittance: Complex[Array, "slot entry"]
+    controls: Float[Array, " state"]
+    log_level: Float[Array, ""]
+    activity: Float[Array, " state"]
+    drift: Float[Array, "memory state"]
+    doubt: Float[Array, ""]  # a λ to add to the whole window, at the start or after trouble
+    failures: Int[Array, ""]  # in a row
+    screen: Screen
+
+
+class Noise(NamedTuple):
+    covariance: Float[Array, "state state"]
+    unseen: Float[Array, "state state"]
+    log_scale: Float[Array, ""]
+    jump: Float[Array, " state"]
+    surprise: Float[Array, ""]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Kalman:
+    meters: Meters
+    process: Process
+    params: Params
+    slots: int = field(metadata={"static": True})
+    lag: int = field(metadata={"static": True})
+    bad_data: str = field(metadata={"static": True})
+    frames_used = None
+    vectorises = False  # it branches, and its matrices fill the SIMD lanes already
+
+    def init(self) -> State:
+        m = self.meters
+        x, zero = polar(m.case_voltage), jnp.zeros(())
+        belief = Belief(jnp.tile(x, (self.slots, 1)), jnp.zeros((self.slots * len(x),) * 2))
+        admittance = jnp.tile(admittances(m.solver.model, m.case_in_service), (self.slots, 1))
+        drift = jnp.zeros((len(self.params["drift_memory"]), len(x)))
+        start = zero + START_SCALE, jnp.int32(0), screen.init(m)
+        return State(belief, admittance, 0 * x, zero, 0 * x, drift, *start)
+
+    def step(self, state: State, frame: Frame) -> tuple[State, Info]:
+        m, params, topology = self.meters, self.params, frame.topology
+        watch, seen = screen.look(m, params, state.screen, frame, self.bad_data)
+        phasors = averaged(m, frame, seen.phasors, params["period"])
+        admittance = jnp.vstack(
+            [admittances(m.solver.model, topology.in_service), state.admittance[:-1]]
+        )
+        x, in_pmu_frame = self._predict_mean(state, frame, seen, phasors, admittance[0])
+        y = self.process.admittance(topology)
+        b = self.process.sensitivity(y, x, topology, True)
+        model = linearise(m, admittance, jnp.vstack([x, state.belief.mean[:-1]]))
+        prior, noise = self._predict_covariance(state, frame, seen, phasors, model, b, in_pmu_frame)
+
+        blend = self._blend(frame.age)
+        expected = (blend * model.value[:, m.scada]).sum(0)
+        blank = screen.problem_without_readings(m, frame, admittance[0], voltage(x), in_pmu_frame)
+        known = ~jnp.isnan(state.screen.health.last) & ~health.silent(state.screen.health)
+        known &= (state.doubt == 0) & ~seen.switched
+        watch = screen.test_innovations(
+            m, params, watch, seen, expected, known, blank, self.bad_data
+        )
+        rows = self._rows(state, frame, seen, watch, phasors, model, noise)
+        belief, outcome = update(m, params, prior, model, rows, noise.unseen)
+        watch = screen.dropped(watch, outcome.dropped[m.scada])
+
+        newest = self.process.rebalance(y, belief.mean[0], b)
+        mean = belief.mean.at[0].set(self.process.rebalance(y, newest, b))
+        vm = mean[:, : len(y)]
+        sound = jnp.isfinite(mean.sum() + outcome.objective) & (vm > 0.1).all() & (vm < 3).all()
+        sound &= (jnp.diag(belief.covariance) > -1e-12).all()
+        belief = choose(sound, Belief(mean, belief.covariance), Belief(model.at, 0.0))
+        _, estimated = m.predict(admittance[0], jax.lax.stop_gradient(voltage(belief.mean[0])))
+        watch = watch._replace(pmu=pmu_faults.follow(watch.pmu, jax.lax.stop_gradient(estimated)))
+
+        doubt = jnp.where(sound & (outcome.unsettled < UNSETTLED), 0.0, 10 * SWITCHING_SCALE)
+        adapted = self._adapt(state, frame, seen, belief.mean, noise, outcome, sound)
+        failures = (state.failures + 1) * ~sound
+        controls = self.process.controls(y, belief.mean[0])
+        variance = jnp.diag(belief.covariance).reshape(self.slots, 2, -1)[self.lag]
+        vm_sigma, va_sigma = jnp.sqrt(jnp.maximum(variance, 1e-30))
+        _, re, im = jnp.split(model.value[0], [m.n_scada, len(m.sigma)])
+        return State(belief, admittance, controls, *adapted, doubt, failures, watch), Info(
+            voltage=voltage(belief.mean[self.lag]),
+            estimated=topology.estimated & sound,
+            status=screen.status(m, watch, frame, seen, sound),
+            iterations=jnp.int32(1 + ITERATIONS),
+            objective=jnp.where(sound, outcome.objective, jnp.nan),
+            event=events.marked(params, watch.events),
+            verdict=screen.verdicts(watch, seen),
+            reading=screen.readings(seen),
+            expected=jnp.concatenate([expected, re + 1j * im]),
+            surprise=jnp.where(sound, noise.surprise + outcome.surprise, 0),
+            vm_sigma=vm_sigma,
+            va_sigma=va_sigma,
+        )
+
+    def _predict_mean(
+        self, state: State, frame: Frame, seen: Seen, phasors: Phasors, admittance: Array
+    ) -> tuple[Array, Bool[Array, " bus"]]:
+        m = self.meters
+        x = state.belief.mean[0] + self.params["drift_gain"] @ state.drift
+        lost = seen.rejoined.any() | (state.failures > 2)
+        x = jnp.where(lost, polar(m.case_voltage), x)
+        u = jax.lax.stop_gradient((state.controls, x))
+        # The switching itself is all but forgotten within seconds, so it needs no derivative.
+        carry = jax.lax.stop_gradient(self.process).carry_over
+        moved = jax.lax.cond(seen.switched, lambda: carry(*u, frame.topology), lambda: u[1])
+        x += moved - u[1]
+        turn, in_pmu_frame = common_turn(m, frame, phasors, m.predict(admittance, voltage(x))[1])
+        return x.at[len(turn) :].add(jnp.angle(turn)), in_pmu_frame
+
+    def _predict_covariance(
+        self,
+        state: State,
+        frame: Frame,
+        seen: Seen,
+        phasors: Phasors,
+        model: Linearised,
+        b: Array,
+        in_pmu_frame: Array,
+    ) -> tuple[Belief, Noise]:
+        params, reference, n = self.params, frame.topology.reference, len(b)
+        steps = b * self.process.wander
+        usual = steps * params["wander"] ** 2 @ steps.T
+        plain = steps @ steps.T
+        if params["modes"].ndim:
+            usual += (steps @ params["modes"]) @ (steps @ params["modes"]).T
+
+        # The new slot is the last one seen from its reference bus; after a switching it starts anew.
+        old = state.belief.covariance[:-n, :-n] + state.doubt * jnp.tile(
+            plain, (self.slots - 1,) * 2
+        )
+        cross = ~seen.switched * _from_reference(old[:n].T, reference).T
+        together = (reference[:, None] == reference) & in_pmu_frame
+        settled = _from_reference(cross[:, :n], reference) + seen.switched * SWITCHING_SCALE * plain
+        settled = settled.at[n // 2 :, n // 2 :].add(TURN_VARIANCE * together)
+        lasting = steps * state.activity @ steps.T
+        lasting += state.drift.T * params["drift_noise"] ** 2 @ state.drift
+        usual *= jnp.exp(state.log_level)
+
+        noise = self._weigh(phasors, model, settled, lasting, usual, steps)
+        corner = settled + noise.covariance
+        return Belief(
+            model.at, jnp.block([[(corner + corner.T) / 2, cross], [cross.T, old]])
+        ), noise
+
+    def _weigh(
+        self,
+        phasors: Phasors,
+        model: Linearised,
+        settled: Array,
+        lasting: Array,
+        usual: Array,
+        steps: Array,
+    ) -> Noise:
+        """This step's noise, as the phasors bear it out."""
+        m, zero = self.meters, jnp.zeros(())
+        if not m.n_phasor:
+            return Noise(lasting + usual, steps, zero, 0 * steps[0], zero)
+        there = jnp.tile(phasors.weight > 0, 2)
+        h = there[:, None] * model.jacobian[0, m.n_scada :]
+        innovation = there * (m.rows(jnp.zeros(0), phasors.value) - model.value[0, m.n_scada :])
+        r = jnp.diag(jnp.tile(self._phasor_variance(phasors), 2))
+        known, effect = h @ (settled + lasting) @ h.T + r, h @ steps
+        weighed = weigh_phasors(self.params, innovation, known, h @ usual @ h.T, effect)
+        covariance = lasting + jnp.exp(weighed.log_scale) * usual + steps * weighed.jump @ steps.T
+        hp = h @ (settled + covariance)
+        w = whitener(hp @ h.T + r)
+        return Noise(covariance, steps - (w @ hp).T @ (w @ effect), *weighed)
+
+    def _phasor_variance(self, phasors: Phasors) -> Array:
+        tuned = jnp.broadcast_to(self.params["weight"], self.meters.sigma.shape)[self.meters.pmu]
+        return 1 / jnp.where(phasors.weight > 0, tuned * phasors.weight, 1.0)
+
+    def _blend(self, age: Array) -> Float[Array, "slot scada"]:
+        position = jnp.clip(age / self.params["period"], 0, self.slots - 1)
+        return jnp.maximum(1 - abs(position - jnp.arange(self.slots)[:, None]), 0)
+
+    def _rows(
+        self,
+        state: State,
+        frame: Frame,
+        seen: Seen,
+        watch: Screen,
+        phasors: Phasors,
+        model: Linearised,
+        noise: Noise,
+    ) -> Rows:
+        m, params, period = self.meters, self.params, self.params["period"]
+        accepted = watch.health.verdict == Verdict.ACCEPTED
+        # After trouble the past is doubted, so every sensor's latest reading is news again.
+        again = (
+            (state.doubt > 0) & (state.failures != 1) & ~seen.fresh & ~jnp.isnan(watch.health.last)
+        )
+        again &= ~health.silent(watch.health) & m.working(frame.topology)[m.scada]
+        blend = self._blend(jnp.where(again, 0, frame.age))
+
+        values, h = model.value[:, m.scada], model.jacobian[0, m.scada]
+        slope = ((blend[1:] + blend[:-1]) / 2 * (values[:-1] - values[1:])).sum(0) / period
+        beyond = jnp.maximum(frame.age / period - (self.slots - 1), 0)
+        missed = params["bridge"] + (params["timing"] / period) ** 2 + beyond
+        tuned = jnp.broadcast_to(params["weight"], m.sigma.shape)[m.scada]
+        variance = m.sigma[m.scada] ** 2 / tuned + again * watch.health.moved
+        variance += missed * (h @ noise.covariance * h).sum(1) + (params["timing"] * slope) ** 2
+
+        now = jnp.eye(self.slots, 1) * jnp.tile(phasors.weight > 0, 2)
+        checked = seen.fresh & (watch.health.doubts == 0) & (self.bad_data != "off")
+        checked &= ~events.marked(params, watch.events) & (state.doubt == 0)
+        return Rows(
+            value=m.rows(jnp.where(again, watch.health.last, seen.value), phasors.value),
+            variance=m.row_weights(variance, self._phasor_variance(phasors)),
+            blend=jnp.hstack([blend * (accepted & (seen.fresh | again)), now]),
+            droppable=m.row_weights(checked, jnp.zeros(m.n_phasor, bool)),
+        )
+
+    def _adapt(
+        self,
+        state: State,
+        frame: Frame,
+        seen: Seen,
+        mean: Array,
+        noise: Noise,
+        outcome,
+        sound: Array,
+    ) -> tuple:
+        """The level of λ, the activity and the drift for the next step."""
+        params, period = self.params, self.params["period"]
+        level = state.log_level + params["follow"] * noise.log_scale
+        level += params["scada_follow"] * outcome.scada_excess
+        level = jnp.clip(level, jnp.log(params["least_scale"]), jnp.log(MOST_SCALE))
+        activity = state.activity * jnp.exp(-period / params["activity_memory"])
+        activity += params["activity_gain"] * (noise.jump + outcome.jump)
+        moved = _from_reference(mean[0] - state.belief.mean[0], frame.topology.reference)
+        blend = period / (period + params["drift_memory"][:, None])
+        # Coming in from the case's power flow is no drift, and neither is a switching.
+        steady = ~seen.switched & (state.doubt == 0) & ~health.awaited(state.screen.health).any()
+        drift = steady * (state.drift + blend * (moved - state.drift))
+        reset = jnp.zeros(()), 0 * state.activity, 0 * state.drift
+        return choose(sound, (level, jnp.minimum(activity, MOST_SCALE), drift), reset)
+
+
+def _from_reference(x: Float[Array, "... state"], reference: Int[Array, " bus"]) -> Array:
+    """The same, with each angle counted from that of its island's reference bus."""
+    vm, va = jnp.split(x, 2, axis=-1)
+    return jnp.concatenate([vm, va - va[..., reference]], axis=-1)

@@ -1,0 +1,158 @@
+"""The Kalman update of a window of states, each reading applied at the time it was taken.
+
+Readings go in by batches of fixed size, so that a step with few of them does little work.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float
+
+from tse_jax.sensors import functions
+from tse_jax.sensors.model import dense_jacobians
+from tse_jax.solvers import wls
+from tse_jax.tracking.base import Meters, Params
+from tse_jax.tracking.evidence import weigh_jump, whitener
+from tse_jax.tracking.process import voltage
+
+ITERATIONS = 2  # after the linear update, with the same gain
+OUTLIER = 6.0  # normalised residual
+
+
+class Belief(NamedTuple):
+    mean: Float[Array, "slot state"]  # the newest step first
+    covariance: Float[Array, "slots_states slots_states"]
+
+
+class Rows(NamedTuple):
+    value: Float[Array, " row"]
+    variance: Float[Array, " row"]
+    blend: Float[Array, "slot row"]  # interpolates the window at the reading's time; 0 if unused
+    droppable: Bool[Array, " row"]
+
+
+class Linearised(NamedTuple):
+    """The measurement model about the predicted window."""
+
+    admittance: Complex[Array, "slot entry"]
+    at: Float[Array, "slot state"]
+    value: Float[Array, "slot row"]
+    jacobian: Float[Array, "slot row state"]
+
+
+class Outcome(NamedTuple):
+    objective: Float[Array, ""]  # the innovations' chi-square
+    scada_excess: Float[Array, ""]  # SCADA's part of it, bounded, less its expected value
+    surprise: Float[Array, ""]  # of the SCADA readings, given the phasors
+    jump: Float[Array, " state"]
+    unsettled: Float[Array, ""]  # the last iteration's largest change
+    dropped: Bool[Array, " row"]
+
+
+def linearise(meters: Meters, admittance: Array, x: Array) -> Linearised:
+    model = meters.solver.model
+
+    def one(admittance: Array, x: Array) -> tuple[Array, Array]:
+        v = voltage(x)
+        local, _ = meters.solver.gather(admittance, v)
+        value, gradient = functions.differentiate(model.functions, model.row_code, local)
+        re, im = jnp.split(dense_jacobians(model, admittance, gradient)[0], 2, axis=1)
+        by_vm = (re * v.real + im * v.imag) / x[: len(v)]
+        return value, jnp.hstack([by_vm, im * v.real - re * v.imag])
+
+    return Linearised(admittance, x, *jax.vmap(one)(admittance, x))
+
+
+def batch_size(meters: Meters) -> int:
+    """Room for the phasors and for what SCADA usually brings in a step."""
+    return 2 * meters.n_phasor + min(meters.n_scada, max(meters.n_scada // 4, 30))
+
+
+def update(
+    meters: Meters, params: Params, belief: Belief, model: Linearised, rows: Rows, unseen: Array
+) -> tuple[Belief, Outcome]:
+    """``unseen`` is what a usual step of each control does to the state, behind the PMUs' backs."""
+    n_row, size = len(rows.value), batch_size(meters)
+    active = rows.blend.sum(0) > 0
+    # Phasors first, so that the SCADA innovations after them are conditional on them.
+    first = jnp.roll(jnp.arange(n_row), 2 * meters.n_phasor)
+    count = -(-n_row // size)
+    queue = jnp.nonzero(active[first], size=count * size, fill_value=n_row)[0]
+    batches = jnp.append(first, n_row)[queue].reshape(count, size)
+
+    def apply(carry: tuple[Belief, Outcome], batch: Array) -> tuple[Belief, Outcome]:
+        belief, new = _apply(meters, params, carry[0], model, rows, unseen, batch)
+        return belief, jax.tree.map(jnp.add, carry[1], new)
+
+    def next_batch(carry: tuple, batch: Array) -> tuple[tuple, None]:
+        return jax.lax.cond(batch[0] < n_row, apply, lambda c, _: c, carry, batch), None
+
+    zero = jnp.zeros(())
+    nothing = Outcome(zero, zero, zero, jnp.zeros(unseen.shape[1]), zero, jnp.zeros(n_row, bool))
+    return jax.lax.scan(next_batch, (belief, nothing), batches)[0]
+
+
+def _apply(
+    meters: Meters,
+    params: Params,
+    belief: Belief,
+    model: Linearised,
+    rows: Rows,
+    unseen: Array,
+    batch: Array,
+) -> tuple[Belief, Outcome]:
+    slots, n_row = rows.blend.shape
+    used = batch < n_row
+    pick = jnp.minimum(batch, n_row - 1)
+    blend = rows.blend[:, pick] * used
+    by_slot = blend[..., None] * model.jacobian[:, pick]
+    h = jnp.hstack(list(by_slot))
+
+    def innovation_at(x: Array) -> Array:
+        """As seen from the prior mean, by a model that is exact at ``x``."""
+        predicted = jax.vmap(wls.predict, (None, 0, 0))(meters.solver, model.admittance, voltage(x))
+        residual = used * rows.value[pick] - (blend * predicted[:, pick]).sum(0)
+        return residual + h @ (x - belief.mean).ravel()
+
+    innovation = used * rows.value[pick] - (blend * model.value[:, pick]).sum(0)
+    innovation -= h @ (belief.mean - model.at).ravel()
+    hp = h @ belief.covariance
+    s = hp @ h.T + jnp.diag(jnp.where(used, rows.variance[pick], 1.0))
+    w = whitener(s)
+    white, effect = w @ innovation, by_slot.sum(0) @ unseen
+    jump, odds = weigh_jump(white, w @ effect, params["late_jump_prior"])
+
+    # A lone bad reading against a jump of one control: the better explanation wins.
+    normalised = rows.droppable[pick] * used * (white @ w) ** 2 / (w**2).sum(0)
+    rival = 2 * (odds - jnp.log(params["late_jump_prior"])) + OUTLIER**2
+    drop = (normalised >= normalised.max()) & (normalised > jnp.maximum(OUTLIER**2, rival))
+    jump *= ~drop.any()
+    keep = ~drop
+
+    spread = effect * jump @ unseen.T
+    hp = keep[:, None] * (hp + jnp.tile(spread, slots))
+    s = jnp.where(keep[:, None] & keep, s + effect * jump @ effect.T, jnp.eye(len(s)))
+    after = whitener(s)
+    gain = after @ hp  # the Kalman gain is gain.T @ after
+    covariance = belief.covariance + jnp.tile(unseen * jump @ unseen.T, (slots, slots))
+    covariance -= gain.T @ gain
+
+    def updated(innovation: Array) -> Array:
+        return belief.mean + ((after @ (keep * innovation)) @ gain).reshape(belief.mean.shape)
+
+    def iterate(x: Array, _: None) -> tuple[Array, Array]:
+        new = updated(innovation_at(x))
+        return new, abs(new - x).max()
+
+    linear = updated(innovation)
+    mean, changes = jax.lax.scan(iterate, linear, length=ITERATIONS)
+    is_scada = used & keep & (batch < meters.n_scada)
+    return Belief(jnp.where(changes[-1] <= changes[0], mean, linear), covariance), Outcome(
+        objective=((after @ (keep * innovation)) ** 2).sum(),
+        scada_excess=is_scada @ (jnp.minimum(white**2, 9) - 1),
+        surprise=is_scada @ (3 * jnp.log1p(white**2 / 5) - jnp.log(jnp.diag(w))),  # Student's t
+        jump=jump,
+        unsettled=changes[-1],
+        dropped=jnp.zeros(n_row, bool).at[batch].set(drop, mode="drop"),
+    )
