@@ -17,6 +17,7 @@ _HOMES = {
     "estimate": "api.estimate",
     "track": "api.track",
     "simulate": "api.simulate",
+    "monte_carlo": "api.montecarlo",
 }
 __all__ = list(_HOMES)
 

@@ -1,0 +1,23 @@
+defaults:
+  - study
+  - tracker
+  - common
+  - _self_
+
+command: montecarlo
+runs: 32
+# Stop early once no bias or spread has moved by this share of its sigma over 50 runs.
+stop_below: null
+# Errors against the truth count from this second; null leaves out the first 11.1 s.
+score_from: null
+# Runs that a device takes at a time; it changes speed and memory only.
+chunk: null
+# One study as several jobs: -m shards=4 shard=0,1,2,3
+shards: 1
+shard: 0
+out: out/montecarlo
+
+hydra:
+  callbacks:
+    merge:
+      _target_: tse_jax.cli.montecarlo.Sweep

@@ -1,0 +1,93 @@
+"""Runs a study in chunks, on every device and core, in memory that does not grow with it."""
+
+import hashlib
+import os
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from tse_jax.simulation.telemetry import run_key
+from tse_jax.studies.trial import Study, Trial, trials, vectorises
+
+CPU_CHUNK, GPU_CHUNK = 16, 512  # on a CPU a step's arrays should fit the L2 cache
+CHUNK_VALUES = {"cpu": 2**23, "other": 2**27}  # runs times steps times sensors and buses
+GAIN_VALUES = 2**26  # runs times the entries of a dense matrix
+
+
+def stream(
+    study: Study, seed: int, runs: range, chunk: int | None = None
+) -> Generator[tuple[int, Trial], None, None]:
+    """Each run's number and result, in order. ``chunk`` runs go to a device at a time."""
+    devices = tuple(jax.local_devices())
+    size = (chunk or default_chunk(study)) * len(devices)
+    if len(devices) > 1:
+        study = jax.device_put(study, NamedSharding(_mesh(devices), PartitionSpec()))
+
+    def work(first: int) -> Trial:
+        # The last chunk is filled up with runs that nobody reads, so that it has the same shape.
+        keys = jax.vmap(partial(run_key, seed))(np.arange(first, first + size))
+        return jax.device_get(program(devices)(study, keys))
+
+    threads = _threads(devices)
+    starts, pending = iter(runs[::size]), deque[tuple[int, Future]]()
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            while True:
+                while len(pending) <= threads and (first := next(starts, None)) is not None:
+                    pending.append((first, pool.submit(work, first)))
+                if not pending:
+                    return
+                first, future = pending.popleft()
+                results = zip(*future.result(), strict=True)
+                for run, parts in zip(range(first, runs.stop), results, strict=False):
+                    yield run, Trial(*parts)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@cache
+def program(devices: tuple[Any, ...]) -> Callable:
+    """``trials``, compiled, with the keys split among the devices. They exchange nothing."""
+    if len(devices) == 1:
+        return jax.jit(trials)
+    each = PartitionSpec("run")
+    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), each), "out_specs": each}
+    return jax.jit(jax.shard_map(trials, mesh=_mesh(devices), check_vma=False, **specs))
+
+
+def default_chunk(study: Study) -> int:
+    if not vectorises(study.tracker):
+        return 1
+    meters, on_cpu = study.tracker.meters, jax.default_backend() == "cpu"
+    n_bus, n_sensor = len(meters.case_voltage), len(meters.sigma)
+    fits = CHUNK_VALUES["cpu" if on_cpu else "other"] // (len(study.replay) * (n_sensor + n_bus))
+    if meters.solver.name != "sparse":
+        fits = min(fits, GAIN_VALUES // (n_sensor + 2 * n_bus) ** 2)
+    return max(min(CPU_CHUNK if on_cpu else GPU_CHUNK, fits), 1)
+
+
+def fingerprint(*parts: Any) -> str:
+    """A name that changes with any array or setting in ``parts``."""
+    leaves, structure = jax.tree.flatten(parts)
+    digest = hashlib.sha256(str(structure).encode())
+    for leaf in map(np.asarray, leaves):
+        digest.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())
+    return digest.hexdigest()[:20]
+
+
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("run",))
+
+
+def _threads(devices: tuple[Any, ...]) -> int:
+    """XLA runs a chunk on about one core, so a CPU is filled by calling it from several threads."""
+    if devices[0].platform != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max((cores or 1) // len(devices), 1)

@@ -1,0 +1,129 @@
+"""One run of a study, wholly on the device: draw it, track it, and compare it with the truth."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+
+from tse_jax.grid.topology import NO_SWITCHING, islands
+from tse_jax.sensors import functions
+from tse_jax.sensors.model import admittances
+from tse_jax.simulation.replay import Replay, build_replay, draw, frame_at
+from tse_jax.simulation.telemetry import Telemetry, build_source
+from tse_jax.simulation.trajectory import switching_of, voltages_at
+from tse_jax.tracking.base import Info, Meters, Tracker, squared
+from tse_jax.tracking.build import Rig
+from tse_jax.tracking.frames import TICK
+from tse_jax.tracking.run import align
+
+CURVES = ("mape", "mae", "vm_coverage", "va_coverage")
+BAND = 1.959964  # sigmas either side of the estimate, for 95 %
+READS_VOLTAGE = [functions.CODES[name] for name in ("vm", "v_re", "v_im")]
+
+
+class Exact(NamedTuple):
+    voltage: Complex[Array, "step bus"]  # 0 at a dead bus
+    in_service: Bool[Array, "step branch"]
+
+
+class Study(NamedTuple):
+    """All that the runs share. The tracker is handed frames, and never ``exact``."""
+
+    tracker: Tracker
+    replay: Replay
+    exact: Exact
+    reference: Int[Array, " bus"] | None  # from which angles are compared, without a PMU
+
+
+class Trial(NamedTuple):
+    """NaN where there is no estimate."""
+
+    error: Float[Array, "step sensor"]  # eq. 28, in pu and in the tracker's order
+    curves: Float[Array, "step curve"]
+    status: Int[Array, " step"]
+    iterations: Int[Array, " step"]
+    event: Bool[Array, " step"]
+    rejected: Int[Array, " step"]
+
+
+def build_study(rig: Rig, truth: xr.Dataset, telemetry: Telemetry) -> tuple[Study, np.ndarray]:
+    """A study and the times of its steps. Trips are reported unless they are sought."""
+    network, sensors = rig.framer.network, rig.framer.sensors
+    switching = NO_SWITCHING if rig.options.detect_outages else switching_of(truth, network)
+    replay = build_replay(rig, build_source(network, sensors, truth, telemetry), switching)
+    steps = np.asarray(replay.steps)[: len(replay) - rig.tracker.lag]
+    time = np.round(steps * float(rig.options.period), 6)
+    sample = np.maximum(np.searchsorted(truth.time.values, time + TICK, "right") - 1, 0)
+    exact: Any = np.nan_to_num(voltages_at(truth, time)), truth.in_service.values[sample] != 0
+    reference: Any = None if sensors.is_phasor.any() else islands(network)
+    return jax.device_put(Study(rig.tracker, replay, Exact(*exact), reference)), time
+
+
+def trials(study: Study, keys: PRNGKeyArray) -> Trial:
+    """A chunk of runs: side by side if the tracker allows it, else one after another."""
+    if vectorises(study.tracker):
+        return jax.vmap(trial, (None, 0))(study, keys)
+    return jax.lax.map(lambda key: trial(study, key), keys)
+
+
+def vectorises(tracker: Tracker) -> bool:
+    return getattr(tracker, "vectorises", True)
+
+
+def trial(study: Study, key: PRNGKeyArray) -> Trial:
+    tracker, replay = study.tracker, study.replay
+    drawn = draw(replay, key)
+
+    def step(state: Any, k: Array) -> tuple[Any, Info]:
+        state, info = tracker.step(state, frame_at(replay, drawn, key, k))
+        return state, info._replace(verdict=jnp.count_nonzero(info.verdict), extra=None)
+
+    _, infos = jax.lax.scan(step, tracker.init(), jnp.arange(len(replay)))
+    infos = align(infos, tracker.lag)
+
+    def compare(pair: tuple[Info, Exact]) -> tuple[Array, Array]:
+        return _sensor_errors(tracker.meters, *pair), _curves(*pair, study.reference)
+
+    error, curves = jax.lax.map(compare, (infos, study.exact))
+    return Trial(error, curves, infos.status, infos.iterations, infos.event, infos.verdict)
+
+
+def _sensor_errors(meters: Meters, info: Info, exact: Exact) -> Float[Array, " sensor"]:
+    """h(estimate) - h(truth), a phasor by its magnitude."""
+    model = meters.solver.model
+    admittance = admittances(model, exact.in_service)
+
+    def read(voltage: Array) -> Array:
+        local, _ = meters.solver.gather(admittance, voltage)
+        reads_voltage = jnp.isin(model.row_code, jnp.array(READS_VOLTAGE))
+        blind = jnp.isnan(local.v_re) | (jnp.isnan(local.i_re) & ~reads_voltage)
+        rows = functions.evaluate(model.functions, model.row_code, local)
+        scada, re, im = jnp.split(jnp.where(blind, jnp.nan, rows), [meters.n_scada, model.n_sensor])
+        return jnp.concatenate([scada, jnp.sqrt(re**2 + im**2)])
+
+    live = squared(exact.voltage) > 0
+    working = live[meters.bus] & jnp.append(exact.in_service, True)[meters.branch]
+    estimate = jnp.where(live, jnp.where(info.estimated, info.voltage, jnp.nan), 0)
+    return read(estimate) - jnp.where(working, read(exact.voltage), jnp.nan)
+
+
+def _curves(info: Info, exact: Exact, reference: Array | None) -> Float[Array, " curve"]:
+    """Means over the buses. As ``metrics.errors``, without its slow complex ``abs`` and ``/``."""
+    size = jnp.sqrt(squared(exact.voltage))
+    counted = info.estimated & (size > 0)
+    vm = abs(jnp.sqrt(squared(info.voltage)) - size)
+    turn = info.voltage * exact.voltage.conj()
+    with_angle = counted
+    if reference is not None:
+        turn, with_angle = turn * turn[reference].conj(), counted & info.estimated[reference]
+    va = abs(jnp.arctan2(turn.imag, turn.real))
+    means = [jnp.mean(100 * vm / size, where=counted), jnp.mean(jnp.degrees(va), where=with_angle)]
+    if info.vm_sigma is None or info.va_sigma is None:
+        return jnp.array([*means, jnp.nan, jnp.nan])
+    if reference is not None:
+        with_angle &= reference != jnp.arange(len(reference))  # its own error is 0 by definition
+    covered = (vm <= BAND * info.vm_sigma, counted), (va <= BAND * info.va_sigma, with_angle)
+    return jnp.array(means + [jnp.mean(x, where=where, dtype=float) for x, where in covered])
