@@ -41,6 +41,11 @@ def corrupt(sensors, exact, trials):
     return values + bad * 25 * sensors.sigma * rng.choice([-1, 1], bad.shape), bad
 
 
+def tally(rejected, bad):
+    found, wronged = (rejected & bad).sum(), (rejected & ~bad).sum()
+    return f"{found} of {bad.sum()} bad readings rejected, and {wronged} good ones"
+
+
 def gross(trials=100):
     network, sensors, exact = pose("case300")
     values, bad = corrupt(sensors, exact, trials)
@@ -48,9 +53,7 @@ def gross(trials=100):
     rejected, suspect = result.verdict.values == REJECTED, result.verdict.values == SUSPECT
     print(f"case300, {trials} trials of four errors of 25 sigma:")
     print(f"  all four rejected in {(rejected >= bad).all(axis=1).sum()} trials")
-    print(
-        f"  {(rejected & bad).sum()} of {bad.sum()} rejected, and {(rejected & ~bad).sum()} good readings"
-    )
+    print(f"  {tally(rejected, bad)}")
     for trial, i in zip(*np.nonzero(bad & ~rejected), strict=True):
         fate = "in a suspect set" if suspect[trial, i] else "missed"
         print(f"  {sensors.name[i]}: {fate}, redundancy {result.redundancy.values[trial, i]:.3f}")
@@ -62,9 +65,7 @@ def memory():
     began = time.process_time()
     rejected = tse_jax.estimate(network, sensors, values, bad_data=True).verdict.values == REJECTED
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(
-        f"case9241pegase: {(rejected & bad).sum()} of 4 rejected, and {(rejected & ~bad).sum()} good readings"
-    )
+    print(f"case9241pegase: {tally(rejected, bad)}")
     print(
         f"  {time.process_time() - began:.0f} s of CPU with compilation, peak memory {peak:.2f} GB"
     )

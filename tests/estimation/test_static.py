@@ -35,6 +35,17 @@ def test_each_kind_recovers_the_power_flow_in_any_frame(case, kinds, degrees):
     assert case.error(result, turn if (keep & case.sensors.is_phasor).any() else 1).max() < 1e-9
 
 
+def test_a_current_of_zero_does_not_stall_the_iteration(case):
+    idle = case.changed("generators", in_service={4: False})
+    idle = idle.changed("buses", load={7: 1e-6})
+    meter = case.named("A_7-8")
+    idle = idle.changed("sensors", sigma={int(meter.argmax()): 1e-5})
+    values = np.where(meter, -1e-5, idle.noisy())
+    result = idle.estimate(values, ~case.sensors.is_phasor)
+    assert result.status == 0 and idle.error(result).max() < 2e-3
+    assert ((result.verdict == dataset.UNUSED) == meter).all()
+
+
 def test_flows_and_injections_are_matpowers(case):
     result = case.estimate()
     first = result.sel(branch="1-2", bus="1")

@@ -129,7 +129,7 @@ def _fuse(
     status = next((code for code, holds in conditions.items() if holds), dataset.OK)
     va_sigma, vm_sigma = np.split(outcome.sigma, 2)
     scada, pmu = outcome.scada.part, outcome.pmu.part
-    polar = {
+    polar: dict[str, tuple] = {
         "{}": (abs(fused.voltage), np.angle(fused.voltage), known, framed),
         "{}_sigma": (vm_sigma, va_sigma, known, framed),
         "scada_{}": (

@@ -51,9 +51,8 @@ class Estimator:
         self.penalty = constraint_penalty(sensors)
         scale = sensors.scale if (sensors.scale != 1).any() else None
         admittance = jax.jit(admittances)(self.solver.model, self.closed)
-        self.fixed = jax.device_put(
-            Fixed(self.solver, admittance, scale, self.flat, self.stiffness)
-        )
+        arrays = jax.device_put((admittance, scale, self.flat, self.stiffness))
+        self.fixed = Fixed(self.solver, *arrays)
         self.staged = bool(np.isin(sensors.kind, ("im", "i_phasor")).any())
         unfed = ~energised(network, self.reference)[sensors.bus]
         self.witnesses = np.flatnonzero(unfed & np.isin(sensors.kind, ("vm", "v_phasor")))

@@ -28,7 +28,7 @@ def power_sigmas(estimator: Estimator, batch: Batch) -> Powers:
     """From sensors of no weight at every terminal and bus, whose variances the inversion gives."""
     wide, count = _with_probes(estimator), len(estimator.sensors)
     extra = len(wide.sensors) - count
-    views = [wide.view(np.r_[v.available, np.zeros(extra, bool)], v.alive) for v in batch.views]
+    views = [wide.view(np.r_[v.found.used, np.zeros(extra, bool)], v.alive) for v in batch.views]
     each = [views[i] for i in batch.which] if views[1:] else views
     values, voltage = np.zeros((len(batch.which), count + extra)), np.asarray(batch.fit.voltage)
     spread, residuals = wide.assess(each, values, voltage, True)

@@ -39,7 +39,7 @@ def fuse_gains(parts: Sequence[Part]) -> Fused:
     step = np.zeros(len(free))
     if free.any():
         gain = sp.csr_array(sum(part.gain for part in parts))[free][:, free]
-        step[free] = factorise(gain).solve(sum(pull(part, origin) for part in parts)[free])
+        step[free] = factorise(gain).solve(sum(pull(part, origin)[free] for part in parts))
     turn, rise = np.split(step, 2)
     return Fused((abs(origin) + rise) * np.exp(1j * (np.angle(origin) + turn)), frame, free)
 

@@ -1,4 +1,4 @@
-"""One snapshot with every fallback: a robust start, and the pivoted solver."""
+"""One snapshot with every fallback: no faint currents, a robust start, and the pivoted solver."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,10 @@ from tse_jax.estimation.snapshot import Fit, Residuals, Spread
 
 # A pivot that keeps less of its diagonal is mostly rounding error, and steps cannot be trusted.
 LEAST_PIVOT = 1e-13
+WELL_CONDITIONED = 1e-10  # with such pivots, pivoting would not cure a failure
 MOST_VARIANCE_ERROR = 1e-2  # in the sum of all redundancies
+# A current magnitude has a kink at zero. Within this many sigma of it, the iteration can cycle.
+FAINT_CURRENT = 3.0
 
 
 class Options(NamedTuple):
@@ -38,15 +41,15 @@ def is_sound(fit: Fit, spread: Spread | None) -> Any:
 
 def attempt(estimator: Estimator, view: View, values: np.ndarray, options: Options) -> Attempt:
     """If nothing converges, the residuals are those at the robust start."""
-    first = _attempt(estimator, view, values, options, False)
-    if is_sound(first.fit, first.spread) or estimator.solver.name == "hachtel":
+    first = _assess(estimator, *_solve(estimator, view, values, options), values, options)
+    fit, name = first.fit, estimator.solver.name
+    diverged = name == "sparse" and not fit.converged and fit.pivot > WELL_CONDITIONED
+    if is_sound(fit, first.spread) or diverged or name == "hachtel":
         return first
-    second = _attempt(estimator.pivoted, view, values, options, True)
-    return (
-        second
-        if second.fit.converged
-        else first._replace(fit=first.fit._replace(converged=second.fit.converged))
-    )
+    view, second = _solve(estimator.pivoted, view, values, options)
+    if not second.converged[0]:
+        return first._replace(fit=fit._replace(converged=second.converged[0]))
+    return _assess(estimator.pivoted, view, second, values, options)._replace(pivoted=True)
 
 
 def robust_residuals(estimator: Estimator, tried: Attempt, values: np.ndarray) -> Residuals:
@@ -56,18 +59,29 @@ def robust_residuals(estimator: Estimator, tried: Attempt, values: np.ndarray) -
     return _only(estimator.assess(views, batch, estimator.robust_start(views, batch), True)[1])
 
 
-def _attempt(
-    estimator: Estimator, view: View, values: np.ndarray, options: Options, pivoted: bool
-) -> Attempt:
-    arguments = [view], values[None]
-    fit = estimator.solve(*arguments, options.tolerance, options.huber)
+def _solve(
+    estimator: Estimator, view: View, values: np.ndarray, options: Options
+) -> tuple[View, Fit]:
+    s, settings = estimator.sensors, (values[None], options.tolerance, options.huber)
+    fit = estimator.solve([view], *settings)
+    faint = view.found.used & (s.kind == "im") & (values.real * s.scale < FAINT_CURRENT * s.sigma)
+    if not fit.converged[0] and faint.any():
+        clearer = estimator.view(view.available & ~faint, view.alive)
+        view = clearer._replace(available=view.available)
+        fit = estimator.solve([view], *settings)
     if not fit.converged[0]:
-        start = estimator.robust_start(*arguments)
-        fit = estimator.solve(*arguments, options.tolerance, options.huber, start)
+        fit = estimator.solve([view], *settings, estimator.robust_start([view], values[None]))
+    return view, fit
+
+
+def _assess(
+    estimator: Estimator, view: View, fit: Fit, values: np.ndarray, options: Options
+) -> Attempt:
     spread = residuals = None
     if options.sigmas or options.residuals:
-        spread, residuals = estimator.assess(*arguments, fit.voltage, options.residuals)
-    return Attempt(view, _only(fit), _only(spread), _only(residuals), pivoted)
+        arguments = [view], values[None], np.asarray(fit.voltage)
+        spread, residuals = estimator.assess(*arguments, options.residuals)
+    return Attempt(view, _only(fit), _only(spread), _only(residuals), False)
 
 
 def _only(batch: Any) -> Any:

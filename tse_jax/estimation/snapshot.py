@@ -236,4 +236,4 @@ def _reweight(
     voltage, count, size = jax.lax.while_loop(
         lambda c: (c[2] >= tolerance) & (c[1] < most), iterate, first
     )
-    return voltage, count, size < tolerance
+    return voltage, count, jnp.less(size, tolerance)
