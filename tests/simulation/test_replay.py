@@ -55,7 +55,8 @@ def test_frames_are_those_of_the_stream(grid, options):
 
 
 def test_lost_readings_leave_room_for_older_ones(grid):
-    devices = set(tse_jax.generate_sensors(grid[0]).device)
+    sensors = tse_jax.generate_sensors(grid[0])
+    devices = sorted({*sensors.device[sensors.is_phasor], sensors.device[0]})
     faults = [{"kind": "dropout", "device": d, "start": 103.6, "stop": 105} for d in devices]
     slots, _ = compare(grid, {"period": 2.0}, cycle=(0.5, 1.5), pmu_rate=10, faults=faults)
     assert slots == 20

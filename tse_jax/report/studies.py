@@ -28,7 +28,8 @@ def errors_figure(result: xr.Dataset) -> Figure:
         each = result[f"run_{name}"].where(result.run_outcome == 0).dropna("run")
         runs.hist(each, bins="sqrt", color=ESTIMATE)
         runs.set(xlabel=label, ylabel="runs")
-        runs.locator_params(nbins=3)
+        runs.locator_params("x", nbins=3)
+        runs.locator_params("y", integer=True)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.suptitle(_title("Error over time", result), parse_math=False)
     return figure

@@ -1,0 +1,216 @@
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import tse_jax
+from tse_jax.cli.main import main
+from tse_jax.estimation.readings import exact_readings
+from tse_jax.io.results import read_dataset, write_dataset
+from tse_jax.simulation.longterm import simulate_scenario
+from tse_jax.simulation.scenario import Scenario
+from tse_jax.simulation.telemetry import Telemetry, run_key
+from tse_jax.studies.metrics import errors
+from tse_jax.studies.montecarlo import stream
+from tse_jax.studies.trial import build_study, trials
+from tse_jax.tracking.base import Info, Meters
+from tse_jax.tracking.build import build_rig
+from tse_jax.tracking.options import Options
+
+# One small study throughout, so that its program is compiled once.
+OPTIONS = {"estimator": "forecast", "bad_data": "off"}
+RUNS, CHUNK = 7, 4
+
+
+@pytest.fixture(scope="module")
+def grid():
+    network = tse_jax.read_network("case14")
+    step = {"time": 9, "kind": "load_step", "percent": 3}
+    truth = simulate_scenario(network, Scenario.from_config({"duration": 14, "events": [step]}))
+    return network, tse_jax.generate_sensors(network), truth
+
+
+@pytest.fixture(scope="module")
+def result(grid):
+    return study(grid)
+
+
+@pytest.fixture
+def words(grid, tmp_path):
+    write_dataset(grid[2], tmp_path / "truth.nc")
+    keys = OPTIONS | {"network": "case14", "truth": tmp_path / "truth.nc", "out": tmp_path / "out"}
+    return ["montecarlo", *(f"{key}={value}" for key, value in keys.items()), f"runs={RUNS}"]
+
+
+def study(grid, **keywords):
+    return tse_jax.monte_carlo(*grid, **(OPTIONS | {"runs": RUNS, "chunk": CHUNK} | keywords))
+
+
+def assert_same(ours, theirs):
+    xr.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-11)
+
+
+def test_runs_are_those_that_simulate_and_track_give(grid, result):
+    network, sensors, truth = grid
+    cube = tse_jax.simulate(*grid, runs=RUNS)
+    tracked = tse_jax.track(network, sensors, cube, truth=truth, **OPTIONS)
+    for name in ("mape", "mae"):
+        each = tracked[name].sel(time=slice(result.scored_from, None)).mean("time")
+        np.testing.assert_allclose(result[f"run_{name}"], each, rtol=1e-6)
+        np.testing.assert_allclose(result[f"step_{name}"], tracked[name].mean("run"), rtol=1e-6)
+    np.testing.assert_array_equal(result.run_event_steps, tracked.event.sum("time"))
+    np.testing.assert_allclose(result.run_iterations, tracked.iterations.mean("time"))
+
+    def read(vm, va):
+        values = exact_readings(network, sensors, (vm * np.exp(1j * np.radians(va))).values)
+        return np.where(sensors.is_phasor, abs(values), values.real)
+
+    runs = [tracked.sel(time=10.0, run=run) for run in range(RUNS)]
+    error = np.array([read(r.vm, r.va) - read(r.vm_true, r.va_true) for r in runs])
+    np.testing.assert_allclose(result.step_bias.sel(time=10.0), error.mean(0), atol=1e-9)
+    np.testing.assert_allclose(result.step_spread.sel(time=10.0), error.std(0), atol=1e-9)
+
+
+def test_an_interrupted_study_resumes(grid, result, tmp_path):
+    def interrupt(done, total):
+        if done == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        study(grid, checkpoint=tmp_path, progress=interrupt)
+    seen = []
+    assert_same(study(grid, checkpoint=tmp_path, progress=lambda n, _: seen.append(n)), result)
+    assert seen == [3, 4, 5, 6, 7]
+    for other in ({"seed": 1}, {"alpha": 0.3}, {"score_from": 3}, {"runs": 2}):
+        assert_same(study(grid, checkpoint=tmp_path, **other), changed := study(grid, **other))
+        assert changed.mape != result.mape
+    for path in tmp_path.iterdir():
+        path.write_bytes(b"cut short")
+    with pytest.warns(UserWarning, match="afresh"):
+        assert_same(study(grid, checkpoint=tmp_path), result)
+
+
+def test_the_stopping_rule_ends_a_study(grid):
+    assert 51 < study(grid, runs=5000, stop_below=0.2).total_runs < 1000
+    with pytest.warns(UserWarning, match="not settled"):
+        study(grid, stop_below=0.2)
+
+
+def test_runs_without_estimates_are_reported(grid):
+    with pytest.warns(UserWarning, match="7 failed"):
+        assert np.isnan(study(grid, tolerance=1e-200).mape)
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [{"runs": 0}, {"seed": -1}, {"chunk": 1.5}, {"stop_below": 2}, {"score_from": 99}, {"x": 1}],
+)
+def test_bad_keywords_are_named(grid, bad):
+    with pytest.raises(tse_jax.InputError, match=next(iter(bad))):
+        study(grid, **bad)
+
+
+class Late(NamedTuple):
+    """Plays back voltages two steps late, with sigmas."""
+
+    meters: Meters
+    voltage: jax.Array
+    lag, frames_used, vectorises = 2, 1, False
+
+    def init(self):
+        return 0
+
+    def step(self, k, frame):
+        sigma = jnp.full(14, 0.001)
+        estimated = frame.topology.estimated.at[13].set(k != 4)
+        return k + 1, Info(self.voltage[k - 2], estimated, *[jnp.int32(0)] * 8, sigma, sigma)
+
+
+def test_a_smoother_is_scored_at_its_own_steps(grid):
+    network, _, truth = grid
+    rig = build_rig(network, tse_jax.generate_sensors(network, pmu_buses=0), Options(**OPTIONS))
+    exact = np.asarray(build_study(rig, truth, Telemetry())[0].exact.voltage)
+    voltage = exact * np.exp(np.random.default_rng(0).normal(0, 0.001, (*exact.shape, 2)) @ [1, 1j])
+    late = rig._replace(tracker=Late(rig.tracker.meters, voltage * 1j))
+    ((_, trial),) = stream(build_study(late, truth, Telemetry())[0], 0, range(1))
+    expected = np.stack(
+        [*errors(voltage, exact, np.zeros(14, int)), abs(abs(voltage) - abs(exact))]
+    )
+    expected[2] = expected[2] < 0.00196
+    expected[:, 4, 13] = np.nan
+    np.testing.assert_allclose(trial.curves.T[:3], np.nanmean(expected, -1))
+    blind = np.isnan(trial.error)
+    assert blind.any(1).nonzero()[0].tolist() == [4]
+    assert blind[4, rig.framer.sensors.bus == 13].all() and blind[4].mean() < 0.3
+
+
+@pytest.mark.parametrize("estimator", ["forecast", "auto"])
+def test_the_dense_program_lowers_for_cuda_without_the_host(grid, estimator):
+    rig = build_rig(*grid[:2], Options(solver="dense", estimator=estimator))
+    arguments = build_study(rig, grid[2], Telemetry())[0], run_key(0, 0)[None]
+    text = jax.jit(trials).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)\b", text)
+    # Callbacks, LAPACK and our kernel are custom calls too, and none of their names starts so.
+    calls = set(re.findall(r'custom_call @"?([\w$.]+)', text))
+    assert calls and all(name.startswith("cu") for name in calls), calls
+
+
+def in_process(monkeypatch, *words):
+    monkeypatch.setattr(sys, "argv", ["tse", *words, f"chunk={CHUNK}"])
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    main()
+
+
+def in_subprocess(*words, **environment):
+    """Without the variable that would give its workers float64 anyway."""
+    environment |= {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
+    subprocess.run([Path(sys.executable).with_name("tse"), *words], env=environment, check=True)
+
+
+def test_the_command_writes_a_study(words, result, tmp_path, monkeypatch):
+    in_process(monkeypatch, *words)
+    out = tmp_path / "out"
+    files = {"montecarlo.nc", "summary.json", "sensors.csv", "errors.png", "sensors.png"}
+    assert {path.name for path in out.iterdir()} == files
+    assert_same(read_dataset(out / "montecarlo.nc"), result)
+    assert json.loads((out / "summary.json").read_text())["mape"] == pytest.approx(result.mape)
+
+
+def test_a_sweep_compiles_nothing_more(words, result, tmp_path, monkeypatch):
+    built = []
+
+    def listen(event, seconds, fun_name="", **_):
+        built.append(event.endswith("backend_compile_duration") and fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    swept = "predictor.alpha=0.6,0.3", "noise=default,paper2013"
+    in_process(monkeypatch, words[0], "-m", *words[1:], *swept)
+    jax.jit(lambda x: x + 1)(1.0)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert list(filter(None, built)) == ["jit(<lambda>)"]
+    sweep = read_dataset(tmp_path / "out" / "montecarlo.nc")
+    assert sweep.mape.dims == ("predictor.alpha", "noise")
+    assert len(np.unique(sweep.mape)) == 4
+    assert_same(sweep.sel({"predictor.alpha": 0.6, "noise": "default"}, drop=True), result)
+    assert (tmp_path / "out" / "sweep.png").exists()
+
+
+def test_shards_in_workers_give_the_same_float64_numbers(words, result, tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    shards = "shards=2", "shard=0,1", f"chunk={CHUNK}", "hydra/launcher=submitit_local"
+    in_subprocess(words[0], "-m", *words[1:], *shards)
+    assert_same(read_dataset(tmp_path / "out" / "montecarlo.nc"), result)
+
+
+def test_other_devices_and_chunks_give_the_same_numbers(words, result, tmp_path):
+    in_subprocess(*words, "chunk=1", JAX_NUM_CPU_DEVICES="3")
+    assert_same(read_dataset(tmp_path / "out" / "montecarlo.nc"), result)
