@@ -187,7 +187,13 @@ def test_tables_and_cubes_give_what_arrays_give(case):
     table = pd.DataFrame({"sensor": s.name, "value": value, "angle": angle})[::-1]
     jittered = table.assign(received=np.linspace(0, 1, len(s)))
     cube = xr.DataArray(values, {"sensor": s.name})[::-1]
-    for source in (table, jittered, cube, table.set_index("sensor").to_xarray(), values.tolist()):
+    for source in (
+        table,
+        jittered,
+        cube,
+        table.set_index("sensor").to_xarray(),
+        pd.Series(values, s.name),
+    ):
         got = tse_jax.estimate(case.network, s, source, outputs="voltages")
         np.testing.assert_allclose(got.va.squeeze(), expected.va, atol=1e-9)
 
@@ -207,6 +213,7 @@ def test_values_are_in_the_sensors_own_units(case):
         (lambda z: z[::-1], {}, "no phasor sensors"),
         (lambda z: z + np.inf, {}, "infinite"),
         (lambda z: ["x"] * len(z), {}, "must be numbers"),
+        (lambda z: xr.DataArray([z], dims=["bus", "sensor"]), {}, "rename it"),
         (lambda z: z, {"outputs": "volts"}, "'volts' is unknown"),
         (lambda z: z, {"loss": "l1", "tolerance": 0}, "2 faults"),
         (lambda z: z, {"zero_injection": [99]}, "no bus 99"),

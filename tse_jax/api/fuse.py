@@ -109,7 +109,7 @@ def _fuse(
         values = np.where(np.isin(np.arange(len(s)), list(early)), np.nan, values)
     outcome, rejected, suspects = fuse_snapshot(estimator, values, others, prior, false_alarm)
     used = outcome.scada.used | outcome.pmu.used
-    verdict = np.select([missing, ~used], [dataset.MISSING, dataset.UNUSED], dataset.USED)
+    verdict = dataset.verdicts(~missing, used, outcome.redundancy)
     score = np.where(used, outcome.score, np.nan)
     for members in suspects:
         verdict[members] = dataset.SUSPECT

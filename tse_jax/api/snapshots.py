@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from tse_jax import limits
@@ -28,6 +29,8 @@ def read_snapshots(source: Any, sensors: Sensors, format: TableFormat | None = N
     if isinstance(source, Snapshots):
         return source
     source = load_netcdf(source)
+    if isinstance(source, pd.Series) and np.iscomplexobj(source):
+        source = source.rename_axis("sensor").to_xarray()
     if isinstance(source, xr.DataArray | xr.Dataset) and "sensor" in source.sizes:
         return _from_cube(source, sensors)
     if isinstance(source, list | tuple | np.ndarray) or hasattr(source, "__dlpack__"):
@@ -92,6 +95,8 @@ def _from_cube(cube: xr.DataArray | xr.Dataset, sensors: Sensors) -> Snapshots:
         cube = cube.to_dataset(name="value")
     if "value" not in cube:
         raise InputError("the measurements have no variable 'value'; give it over sensor")
+    if clash := sorted({"bus", "branch"} & set(cube["value"].dims)):
+        raise InputError(f"the measurements run over {clash[0]}, as the result does; rename it")
     if "sensor" in cube.coords:
         names = cube["sensor"].values.astype(str)
         if unknown := [name for name in names.tolist() if name not in sensors.index]:
@@ -105,7 +110,11 @@ def _from_cube(cube: xr.DataArray | xr.Dataset, sensors: Sensors) -> Snapshots:
         angle = cube["angle"].broadcast_like(value).transpose(*value.dims).values
         array = array * np.exp(1j * np.radians(np.where(sensors.is_phasor, angle, 0)))
     leading = {dim: value.sizes[dim] for dim in value.dims[:-1]}
-    coords = {key: c for key, c in value.coords.items() if "sensor" not in c.dims}
+    coords = {
+        key: c
+        for key, c in value.coords.items()
+        if "sensor" not in c.dims and key not in ("bus", "branch")
+    }
     return Snapshots(_checked(array, sensors).reshape(-1, len(sensors)), leading, coords)
 
 

@@ -39,6 +39,8 @@ def run(config: DictConfig) -> None:
     snapshots = Snapshots(
         snapshots.values, {"time": len(snapshots.values)}, {"time": np.atleast_1d(times["time"])}
     )
+    if len(snapshots.values) > 1 and np.isnan(snapshots.values).mean() > 0.5:
+        warnings.warn("most times have few readings; a stream needs `tse track`", stacklevel=1)
     options = {key: plain(config[key]) for key in OPTIONS}
     result = estimate(network, sensors, snapshots, solver=config.solver.name, **options)
     result.attrs["configuration"] = OmegaConf.to_yaml(config, resolve=True)
@@ -50,12 +52,6 @@ def run(config: DictConfig) -> None:
         write_summary(summary, folder / "summary.json")
         write_table(rejected, folder / "rejected.csv")
         draw_snapshot(result, network.name, truth).savefig(folder / "voltages.png", dpi=130)
-    if (
-        result.sizes["time"] > 1
-        and (result.status == dataset.OK).mean() < 0.5
-        and np.isnan(snapshots.values).mean() > 0.5
-    ):
-        warnings.warn("most times have few readings; a stream needs `tse track`", stacklevel=1)
     print("\n".join(_lines(summary, rejected, out)))
     if result.vm.isnull().all():
         raise InputError(f"nothing could be estimated; `tse check` says why. Details are in {out}")

@@ -54,6 +54,12 @@ def to_dataset(
     return xr.Dataset(data, _coordinates(estimator, dims), {"solver": estimator.solver.name})
 
 
+def verdicts(present: np.ndarray, used: np.ndarray, redundancy: np.ndarray) -> np.ndarray:
+    """Each reading's verdict, before any is found to be bad."""
+    cases = [~present, ~used, redundancy < CRITICAL_BELOW]
+    return np.select(cases, [MISSING, UNUSED, CRITICAL], USED)
+
+
 def _state(batch: Batch, options: Options, sigmas: bool) -> Variables:
     fit: Any = batch.fit
     converged = fit.converged[:, None]
@@ -93,8 +99,7 @@ def _readings(estimator: Estimator, batch: Batch, options: Options) -> Variables
     converged = np.asarray(batch.fit.converged)[:, None]
     used = batch.each(lambda view: view.found.used)
     present = batch.each(lambda view: view.available)
-    critical = converged & (redundancy < CRITICAL_BELOW)
-    verdict = np.select([~present, ~used, critical], [MISSING, UNUSED, CRITICAL], USED)
+    verdict = verdicts(present, used, _blank(redundancy, converged))
     group = np.full(used.shape, -1, dtype=np.int16)
     score = _blank(score, used & converged)
     for i, screening in batch.screenings.items():

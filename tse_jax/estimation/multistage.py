@@ -42,6 +42,7 @@ class Outcome(NamedTuple):
     sigma: np.ndarray  # of each state
     objective: float
     score: np.ndarray  # each sensor's normalised residual
+    redundancy: np.ndarray
     converged: bool
 
 
@@ -111,12 +112,12 @@ def _validate(
     pmu: Stage,
     others: Sequence[Part],
     fused: Fused,
-) -> tuple[np.ndarray, float, np.ndarray]:
+) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """Section V-D: every reading against the fused estimate, by their residuals' covariance."""
     model, s, free = estimator.model, estimator.sensors, fused.free
     sigma = np.zeros(len(free))
     if not free.any():
-        return sigma, np.nan, np.zeros(len(s))
+        return sigma, np.nan, np.zeros(len(s)), np.zeros(len(s))
     used = scada.used | pmu.used
     predicted, h, f = _linearise(estimator, fused.voltage)
     root = (used / s.sigma)[model.row_sensor]
@@ -135,8 +136,9 @@ def _validate(
     share, share_im = np.split(1 - (h @ covariance).multiply(h).sum(axis=1), [model.n_sensor])
     score = abs(r) / np.sqrt(np.maximum(share, LEAST_REDUNDANCY))
     block = share[model.phasor], share_im, -(re @ covariance).multiply(im).sum(axis=1)
-    score[model.phasor] = phasor_score(r[model.phasor] + 1j * r_im, *block, LEAST_REDUNDANCY)[0]
-    return sigma, float(residual @ residual), score
+    pairs = phasor_score(r[model.phasor] + 1j * r_im, *block, LEAST_REDUNDANCY)
+    score[model.phasor], share[model.phasor] = pairs
+    return sigma, float(residual @ residual), score, share
 
 
 def _gain(

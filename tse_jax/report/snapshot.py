@@ -79,12 +79,14 @@ def _residuals(ax: Axes, last: xr.Dataset) -> None:
                 label=label,
             )
     bad = np.flatnonzero(np.isin(verdict, (SUSPECT, REJECTED)) & np.isfinite(score))
-    for i in bad[np.argsort(-score[bad])][:8]:
+    shown = np.sort(bad[np.argsort(-score[bad])][:8])
+    for k, i in enumerate(shown):
+        crowd = (i - shown[:k] < len(score) / 10).sum()  # neighbours' names go one below another
         name = last.sensor.values[i]
         ax.annotate(
             name,
             (i, score[i]),
-            (6, -3),
+            (6, -3 - 10 * crowd),
             textcoords="offset points",
             fontsize="small",
             parse_math=False,
