@@ -101,8 +101,10 @@ class Estimator:
         options = ("staged", staged), ("huber", huber)
         return self._run(snapshot.solve, options, views, (values, start), tolerance)
 
-    def robust_start(self, views: Sequence[View], values: np.ndarray) -> np.ndarray:
-        return self._run(snapshot.robust_start, (), views, (values,))
+    def robust_start(
+        self, views: Sequence[View], values: np.ndarray, steps: int = 100
+    ) -> np.ndarray:
+        return self._run(snapshot.robust_start, (), views, (values,), steps)
 
     def assess(
         self, views: Sequence[View], values: np.ndarray, voltage: np.ndarray, residuals: bool

@@ -34,6 +34,7 @@ OVERLOAD = 10  # times the rating
 GOOD_MISFIT = 0.55  # the mean of log(1 + r^2) over standard normal errors
 IMPROVEMENT = 0.7
 FALSE_ALARM = 1e-4
+STEPS = 15  # readings that fit do so within a few; the others never settle
 
 
 class Suspicion(NamedTuple):
@@ -183,7 +184,9 @@ def _misfits(estimator: Estimator, view: View, snapshots: list[np.ndarray]) -> n
         values = np.array(snapshots[first : first + CHUNK]) / s.scale
         # Every call has one of two shapes, so that each is compiled once.
         padded = np.resize(values, (CHUNK, len(s))) if len(snapshots) > 1 else values
-        for row, voltage in zip(values, estimator.robust_start([view], padded), strict=False):
+        for row, voltage in zip(
+            values, estimator.robust_start([view], padded, STEPS), strict=False
+        ):
             error = abs(row - exact_readings(estimator.network, s, voltage)) * s.scale / s.sigma
             misfits.append(np.log1p(error[used] ** 2).mean())
     return np.nan_to_num(misfits, nan=np.inf)

@@ -95,9 +95,9 @@ def solve(
     return Fit(voltage, converged, count + iterations, pivot, (layout.weight * residual**2).sum())
 
 
-def robust_start(fixed: Fixed, layout: Layout, values: Array) -> Array:
+def robust_start(fixed: Fixed, layout: Layout, values: Array, most: int) -> Array:
     """A slow and careful start, which wild readings do not carry away."""
-    return _approach(fixed, layout, _pose(fixed, layout, values), HUBER_FROM, 1e-5, 100)[0]
+    return _approach(fixed, layout, _pose(fixed, layout, values), HUBER_FROM, 1e-5, most)[0]
 
 
 def assess(
