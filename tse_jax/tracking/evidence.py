@@ -32,7 +32,7 @@ def whitener(covariance: Array) -> Array:
 def jumps(white: Array, effect: Array, prior: Array) -> tuple[Array, Array]:
     """For each size and control: the log odds of a jump against none, and its square if so.
 
-    ``white`` is the whitened innovation, and ``effect`` what a usual step of each control does to it.
+    ``white`` is the whitened innovation, and ``effect`` that of each control's usual step.
     """
     size = jnp.array(JUMP_SIZES)[:, None]
     pull, information = white @ effect, (effect**2).sum(0)

@@ -25,11 +25,11 @@ from tse_jax.tracking.frames import Frame
 from tse_jax.tracking.phasors import Phasors, common_turn
 from tse_jax.tracking.process import Process, polar, voltage
 from tse_jax.tracking.screen import Screen, Seen
-from tse_jax.tracking.update import ITERATIONS, Belief, Linearised, Rows, linearise, update
+from tse_jax.tracking.update import ITERATIONS, Belief, Noise, Outcome, Rows, update
+from tse_jax.tracking.window import Linearised, linearise
 
 DEFAULTS = {
     "wander": 1.0,  # each control's usual step, over that in ``process``
-    "modes": 0.0,  # learned directions, in usual steps, in which the controls move together
     "rise": 0.7,  # slopes of the prior on log λ about its recent level
     "fall": 1.0,
     "follow": 0.3,  # how much of a change of λ lasts
@@ -64,19 +64,12 @@ class State(NamedTuple):
     screen: Screen
 
 
-class Noise(NamedTuple):
-    covariance: Float[Array, "state state"]
-    unseen: Float[Array, "state state"]
-    log_scale: Float[Array, ""]
-    jump: Float[Array, " state"]
-    surprise: Float[Array, ""]
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Kalman:
     meters: Meters
     process: Process
+    entries: Int[Array, "site most"]  # see ``window.site_entries``
     params: Params
     slots: int = field(metadata={"static": True})
     lag: int = field(metadata={"static": True})
@@ -103,7 +96,9 @@ class Kalman:
         x, in_pmu_frame = self._predict_mean(state, frame, seen, phasors, admittance[0])
         y = self.process.admittance(topology)
         b = self.process.sensitivity(y, x, topology, True)
-        model = linearise(m, admittance, jnp.vstack([x, state.belief.mean[:-1]]))
+        model = linearise(
+            m.solver, self.entries, admittance, jnp.vstack([x, state.belief.mean[:-1]])
+        )
         prior, noise = self._predict_covariance(state, frame, seen, phasors, model, b, in_pmu_frame)
 
         blend = self._blend(frame.age)
@@ -114,8 +109,8 @@ class Kalman:
         watch = screen.test_innovations(
             m, params, watch, seen, expected, known, blank, self.bad_data
         )
-        rows = self._rows(state, frame, seen, watch, phasors, model, noise)
-        belief, outcome = update(m, params, prior, model, rows, noise.unseen)
+        rows = self._rows(state, frame, seen, watch, phasors, model)
+        belief, outcome = update(m, params, prior, model, rows, noise)
         watch = screen.dropped(watch, outcome.dropped[m.scada])
 
         newest = self.process.rebalance(y, belief.mean[0], b)
@@ -174,54 +169,56 @@ class Kalman:
         b: Array,
         in_pmu_frame: Array,
     ) -> tuple[Belief, Noise]:
-        params, reference, n = self.params, frame.topology.reference, len(b)
+        reference, n = frame.topology.reference, len(b)
         steps = b * self.process.wander
-        usual = steps * params["wander"] ** 2 @ steps.T
-        plain = steps @ steps.T
-        if params["modes"].ndim:
-            usual += (steps @ params["modes"]) @ (steps @ params["modes"]).T
 
-        # The new slot is the last one seen from its reference bus; after a switching it starts anew.
-        old = state.belief.covariance[:-n, :-n] + state.doubt * jnp.tile(
-            plain, (self.slots - 1,) * 2
+        def in_doubt(old: Array) -> tuple[Array, Array]:
+            plain = steps @ steps.T
+            anew = seen.switched * SWITCHING_SCALE * plain
+            return old + state.doubt * jnp.tile(plain, (self.slots - 1,) * 2), anew
+
+        old, anew = jax.lax.cond(
+            seen.switched | (state.doubt > 0),
+            in_doubt,
+            lambda old: (old, jnp.zeros((n, n))),
+            state.belief.covariance[:-n, :-n],
         )
-        cross = ~seen.switched * _from_reference(old[:n].T, reference).T
+        # The new slot is the last as seen from its reference bus; after a switching it starts anew.
+        cross = ~seen.switched * _from_reference(old[:, :n], reference).T
         together = (reference[:, None] == reference) & in_pmu_frame
-        settled = _from_reference(cross[:, :n], reference) + seen.switched * SWITCHING_SCALE * plain
-        settled = settled.at[n // 2 :, n // 2 :].add(TURN_VARIANCE * together)
-        lasting = steps * state.activity @ steps.T
-        lasting += state.drift.T * params["drift_noise"] ** 2 @ state.drift
-        usual *= jnp.exp(state.log_level)
-
-        noise = self._weigh(phasors, model, settled, lasting, usual, steps)
+        settled = _from_reference(cross[:, :n], reference) + anew
+        settled += jnp.pad(TURN_VARIANCE * together, (n // 2, 0))
+        noise = self._noise(state, phasors, model, settled, steps)
         corner = settled + noise.covariance
-        return Belief(
-            model.at, jnp.block([[(corner + corner.T) / 2, cross], [cross.T, old]])
-        ), noise
+        covariance = jnp.pad(old, (n, 0)).at[:n, n:].set(cross).at[n:, :n].set(cross.T)
+        return Belief(model.at, covariance.at[:n, :n].set((corner + corner.T) / 2)), noise
 
-    def _weigh(
-        self,
-        phasors: Phasors,
-        model: Linearised,
-        settled: Array,
-        lasting: Array,
-        usual: Array,
-        steps: Array,
+    def _noise(
+        self, state: State, phasors: Phasors, model: Linearised, settled: Array, steps: Array
     ) -> Noise:
-        """This step's noise, as the phasors bear it out."""
-        m, zero = self.meters, jnp.zeros(())
+        """This step's noise, as the phasors bear it out: a variance along each of many ways."""
+        m, params, n = self.meters, self.params, len(steps)
+        ways = jnp.hstack([steps, steps @ params["modes"], state.drift.T])
+        n_mode, n_drift = params["modes"].shape[1], len(state.drift)
+        usual = jnp.append(params["wander"] ** 2 * jnp.ones(n), jnp.ones(n_mode))
+        usual = jnp.exp(state.log_level) * jnp.pad(usual, (0, n_drift))
+        lasting = jnp.concatenate([state.activity, jnp.zeros(n_mode), params["drift_noise"] ** 2])
         if not m.n_phasor:
-            return Noise(lasting + usual, steps, zero, 0 * steps[0], zero)
+            zero = jnp.zeros(())
+            return Noise(ways * (usual + lasting) @ ways.T, steps, zero, jnp.zeros(n), zero)
+
         there = jnp.tile(phasors.weight > 0, 2)
-        h = there[:, None] * model.jacobian[0, m.n_scada :]
+        newest = jnp.zeros((1, len(there)), dtype=int)
+        h = model.jacobian(m.n_scada + jnp.arange(len(there)), newest, there[None])
         innovation = there * (m.rows(jnp.zeros(0), phasors.value) - model.value[0, m.n_scada :])
-        r = jnp.diag(jnp.tile(self._phasor_variance(phasors), 2))
-        known, effect = h @ (settled + lasting) @ h.T + r, h @ steps
-        weighed = weigh_phasors(self.params, innovation, known, h @ usual @ h.T, effect)
-        covariance = lasting + jnp.exp(weighed.log_scale) * usual + steps * weighed.jump @ steps.T
+        r, effect = jnp.diag(jnp.tile(self._phasor_variance(phasors), 2)), h @ ways
+        known = h @ (h @ settled).T + effect * lasting @ effect.T + r
+        weighed = weigh_phasors(params, innovation, known, effect * usual @ effect.T, effect[:, :n])
+        variance = (lasting + jnp.exp(weighed.log_scale) * usual).at[:n].add(weighed.jump)
+        covariance = ways * variance @ ways.T
         hp = h @ (settled + covariance)
-        w = whitener(hp @ h.T + r)
-        return Noise(covariance, steps - (w @ hp).T @ (w @ effect), *weighed)
+        w = whitener(h @ hp.T + r)
+        return Noise(covariance, steps - (w @ hp).T @ (w @ effect[:, :n]), *weighed)
 
     def _phasor_variance(self, phasors: Phasors) -> Array:
         tuned = jnp.broadcast_to(self.params["weight"], self.meters.sigma.shape)[self.meters.pmu]
@@ -239,7 +236,6 @@ class Kalman:
         watch: Screen,
         phasors: Phasors,
         model: Linearised,
-        noise: Noise,
     ) -> Rows:
         m, params, period = self.meters, self.params, self.params["period"]
         accepted = watch.health.verdict == Verdict.ACCEPTED
@@ -250,13 +246,13 @@ class Kalman:
         again &= ~health.silent(watch.health) & m.working(frame.topology)[m.scada]
         blend = self._blend(jnp.where(again, 0, frame.age))
 
-        values, h = model.value[:, m.scada], model.jacobian[0, m.scada]
+        values = model.value[:, m.scada]
         slope = ((blend[1:] + blend[:-1]) / 2 * (values[:-1] - values[1:])).sum(0) / period
         beyond = jnp.maximum(frame.age / period - (self.slots - 1), 0)
         missed = params["bridge"] + (params["timing"] / period) ** 2 + beyond
         tuned = jnp.broadcast_to(params["weight"], m.sigma.shape)[m.scada]
         variance = m.sigma[m.scada] ** 2 / tuned + again * watch.health.moved
-        variance += missed * (h @ noise.covariance * h).sum(1) + (params["timing"] * slope) ** 2
+        variance += (params["timing"] * slope) ** 2
 
         now = jnp.eye(self.slots, 1) * jnp.tile(phasors.weight > 0, 2)
         checked = seen.fresh & (watch.health.doubts == 0) & (self.bad_data != "off")
@@ -265,6 +261,7 @@ class Kalman:
             value=m.rows(jnp.where(again, watch.health.last, seen.value), phasors.value),
             variance=m.row_weights(variance, self._phasor_variance(phasors)),
             blend=jnp.hstack([blend * (accepted & (seen.fresh | again)), now]),
+            missed=m.row_weights(missed, jnp.zeros(m.n_phasor)),
             droppable=m.row_weights(checked, jnp.zeros(m.n_phasor, bool)),
         )
 
@@ -275,7 +272,7 @@ class Kalman:
         seen: Seen,
         mean: Array,
         noise: Noise,
-        outcome,
+        outcome: Outcome,
         sound: Array,
     ) -> tuple:
         """The level of λ, the activity and the drift for the next step."""

@@ -1,8 +1,8 @@
 """What wanders in a grid, and how the voltages follow.
 
-The controls ``u`` are two for each bus: P and |V| at a generator, P and Q elsewhere. The state ``x``
-is every magnitude and then every angle. ``B = dx/du`` comes from the power-flow Jacobian, with
-each island's imbalance shared among its generators and its reference angle held.
+The controls ``u`` are two for each bus: P and |V| at a generator, P and Q elsewhere. The state
+``x`` is every magnitude and then every angle. ``B = dx/du`` comes from the power-flow Jacobian,
+with each island's imbalance shared among its generators and its reference angle held.
 """
 
 from dataclasses import dataclass

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float
 
-from tse_jax.sensors import functions
-from tse_jax.sensors.model import dense_jacobians
 from tse_jax.solvers import wls
 from tse_jax.tracking.base import Meters, Params
 from tse_jax.tracking.evidence import weigh_jump, whitener
 from tse_jax.tracking.process import voltage
+from tse_jax.tracking.window import Linearised
 
 ITERATIONS = 2  # after the linear update, with the same gain
 OUTLIER = 6.0  # normalised residual
@@ -29,16 +28,18 @@ class Rows(NamedTuple):
     value: Float[Array, " row"]
     variance: Float[Array, " row"]
     blend: Float[Array, "slot row"]  # interpolates the window at the reading's time; 0 if unused
+    missed: Float[Array, " row"]  # steps of process noise to add to the variance
     droppable: Bool[Array, " row"]
 
 
-class Linearised(NamedTuple):
-    """The measurement model about the predicted window."""
+class Noise(NamedTuple):
+    """A step's process noise."""
 
-    admittance: Complex[Array, "slot entry"]
-    at: Float[Array, "slot state"]
-    value: Float[Array, "slot row"]
-    jacobian: Float[Array, "slot row state"]
+    covariance: Float[Array, "state state"]
+    unseen: Float[Array, "state state"]  # each control's usual step, less what the PMUs would show
+    log_scale: Float[Array, ""]
+    jump: Float[Array, " state"]
+    surprise: Float[Array, ""]  # of the phasors
 
 
 class Outcome(NamedTuple):
@@ -50,29 +51,14 @@ class Outcome(NamedTuple):
     dropped: Bool[Array, " row"]
 
 
-def linearise(meters: Meters, admittance: Array, x: Array) -> Linearised:
-    model = meters.solver.model
-
-    def one(admittance: Array, x: Array) -> tuple[Array, Array]:
-        v = voltage(x)
-        local, _ = meters.solver.gather(admittance, v)
-        value, gradient = functions.differentiate(model.functions, model.row_code, local)
-        re, im = jnp.split(dense_jacobians(model, admittance, gradient)[0], 2, axis=1)
-        by_vm = (re * v.real + im * v.imag) / x[: len(v)]
-        return value, jnp.hstack([by_vm, im * v.real - re * v.imag])
-
-    return Linearised(admittance, x, *jax.vmap(one)(admittance, x))
-
-
 def batch_size(meters: Meters) -> int:
     """Room for the phasors and for what SCADA usually brings in a step."""
     return 2 * meters.n_phasor + min(meters.n_scada, max(meters.n_scada // 4, 30))
 
 
 def update(
-    meters: Meters, params: Params, belief: Belief, model: Linearised, rows: Rows, unseen: Array
+    meters: Meters, params: Params, belief: Belief, model: Linearised, rows: Rows, noise: Noise
 ) -> tuple[Belief, Outcome]:
-    """``unseen`` is what a usual step of each control does to the state, behind the PMUs' backs."""
     n_row, size = len(rows.value), batch_size(meters)
     active = rows.blend.sum(0) > 0
     # Phasors first, so that the SCADA innovations after them are conditional on them.
@@ -82,14 +68,14 @@ def update(
     batches = jnp.append(first, n_row)[queue].reshape(count, size)
 
     def apply(carry: tuple[Belief, Outcome], batch: Array) -> tuple[Belief, Outcome]:
-        belief, new = _apply(meters, params, carry[0], model, rows, unseen, batch)
+        belief, new = _apply(meters, params, carry[0], model, rows, noise, batch)
         return belief, jax.tree.map(jnp.add, carry[1], new)
 
     def next_batch(carry: tuple, batch: Array) -> tuple[tuple, None]:
         return jax.lax.cond(batch[0] < n_row, apply, lambda c, _: c, carry, batch), None
 
     zero = jnp.zeros(())
-    nothing = Outcome(zero, zero, zero, jnp.zeros(unseen.shape[1]), zero, jnp.zeros(n_row, bool))
+    nothing = Outcome(zero, zero, zero, 0 * noise.jump, zero, jnp.zeros(n_row, bool))
     return jax.lax.scan(next_batch, (belief, nothing), batches)[0]
 
 
@@ -99,15 +85,20 @@ def _apply(
     belief: Belief,
     model: Linearised,
     rows: Rows,
-    unseen: Array,
+    noise: Noise,
     batch: Array,
 ) -> tuple[Belief, Outcome]:
     slots, n_row = rows.blend.shape
     used = batch < n_row
     pick = jnp.minimum(batch, n_row - 1)
     blend = rows.blend[:, pick] * used
-    by_slot = blend[..., None] * model.jacobian[:, pick]
-    h = jnp.hstack(list(by_slot))
+    newer = jnp.minimum(jnp.argmax(blend > 0, axis=0), slots - 2)
+    slot = jnp.stack([newer, newer + 1])
+    h = model.jacobian(pick, slot, jnp.take_along_axis(blend, slot, axis=0))
+    whole, unseen = h.folded(len(noise.covariance)), noise.unseen
+    variance = rows.variance[pick] + rows.missed[pick] * jnp.diag(
+        whole @ (whole @ noise.covariance).T
+    )
 
     def innovation_at(x: Array) -> Array:
         """As seen from the prior mean, by a model that is exact at ``x``."""
@@ -118,9 +109,9 @@ def _apply(
     innovation = used * rows.value[pick] - (blend * model.value[:, pick]).sum(0)
     innovation -= h @ (belief.mean - model.at).ravel()
     hp = h @ belief.covariance
-    s = hp @ h.T + jnp.diag(jnp.where(used, rows.variance[pick], 1.0))
+    s = h @ hp.T + jnp.diag(jnp.where(used, variance, 1.0))
     w = whitener(s)
-    white, effect = w @ innovation, by_slot.sum(0) @ unseen
+    white, effect = w @ innovation, whole @ unseen
     jump, odds = weigh_jump(white, w @ effect, params["late_jump_prior"])
 
     # A lone bad reading against a jump of one control: the better explanation wins.
