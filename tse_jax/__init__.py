@@ -15,7 +15,12 @@ _HOMES = {
     "read_measurements": "io.measurements",
     "generate_sensors": "sensors.layout",
     "estimate": "api.estimate",
+    "fuse": "api.fuse",
+    "OutsideEstimate": "api.fuse",
     "track": "api.track",
+    "Stream": "api.stream",
+    "tune": "api.tune",
+    "make_tracker": "api.steps",
     "simulate": "api.simulate",
     "monte_carlo": "api.montecarlo",
 }

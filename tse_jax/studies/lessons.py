@@ -1,8 +1,7 @@
 """A tracker's loss over a whole run, and its gradient.
 
-A run is cut into blocks of one length. The forward pass keeps the state between blocks, and the
-backward pass recomputes one block at a time. So memory hardly grows with the run, and runs of any
-length share one compilation.
+The forward pass keeps a checkpoint every few steps, and the backward pass recomputes from one
+checkpoint at a time. So memory hardly grows with the run, and all runs share one compilation.
 """
 
 from dataclasses import replace
@@ -20,17 +19,21 @@ from tse_jax.tracking.base import Params, Tracker, squared
 from tse_jax.tracking.build import Rig
 from tse_jax.tracking.frames import Frame
 
-BLOCK = 16
+CHECKPOINT_BYTES = 2**29  # for one run; below this every state is kept and nothing is recomputed
+# The derivative of a step is thousands of small loops, which these compile several times faster.
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
-class Block(NamedTuple):
-    frames: Frame
-    weight: Float[Array, " step"]  # each step's share of the loss
-    exact: Complex[Array, "step bus"] | None  # without it, the loss is the tracker's surprise
+class Exercise(NamedTuple):
+    """One step, and what its result is held to."""
+
+    frame: Frame
+    weight: Float[Array, ""]  # its share of the loss
+    exact: Complex[Array, " bus"] | None  # without it, the loss is the tracker's surprise
     reference: Int[Array, " bus"] | None  # to compare angles from, where there is no PMU
 
 
-Lesson = list[Block]
+Lesson = list[Exercise]
 
 
 def make_lesson(
@@ -40,81 +43,96 @@ def make_lesson(
     steps: range,
     counted: np.ndarray,
     exact: np.ndarray | None = None,
+    slots: int = 1,
 ) -> Lesson:
-    """``counted`` marks the steps that the loss averages over; ``exact`` has a row for each step."""
+    """``counted`` marks the steps that the loss averages, and ``exact`` has a row for each step."""
     lag = 0 if exact is None else rig.tracker.lag
-    padding = lag, -(len(steps) + lag) % BLOCK
-    frames = rig.framer.frames(
-        readings, switching, range(steps.start, steps.stop + sum(padding)), 1
-    )
-    weight = np.pad(counted / max(counted.sum(), 1), padding)
-    exact = None if exact is None else np.pad(np.nan_to_num(exact), (padding, (0, 0)), "edge")
-    reference = None if rig.tracker.meters.n_phasor else frames.topology.reference[0]
-    cut = partial(jax.tree.map, tree=(frames, weight, exact))
-    parts = [cut(lambda x, at=at: x[at : at + BLOCK]) for at in range(0, len(weight), BLOCK)]
-    return [Block(*part, reference) for part in parts]  # type: ignore[call-arg]
+    frames = rig.framer.frames(readings, switching, range(steps.start, steps.stop + lag), slots)
+    weight = np.pad(counted / max(counted.sum(), 1), (lag, 0))
+    exact = None if exact is None else np.pad(np.nan_to_num(exact), ((lag, 0), (0, 0)))
+    reference = None if rig.tracker.meters.n_phasor else frames.topology.reference
+    stacked = Exercise(frames, weight, exact, reference)  # type: ignore[arg-type]
+    return [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(weight))]
 
 
-def _block_loss(tracker: Tracker, state: Any, block: Block) -> tuple[Any, Array, Array]:
-    state, infos = jax.lax.scan(tracker.step, state, block.frames)
-    if block.exact is None:
-        return state, block.weight @ infos.surprise, infos.voltage
-    there = (squared(block.exact) > 0) & block.frames.topology.estimated
-    ratio = jnp.where(there, infos.voltage / jnp.where(there, block.exact, 1), 1)
-    turned = ratio if block.reference is None else ratio * ratio[:, block.reference].conj()
+def _step_loss(tracker: Tracker, state: Any, exercise: Exercise) -> tuple[Any, Array, Array]:
+    frame, weight, exact, reference = exercise
+    state, info = tracker.step(state, frame)
+    if exact is None:
+        return state, weight * info.surprise, info.voltage
+    there = (squared(exact) > 0) & frame.topology.estimated
+    ratio = jnp.where(there, info.voltage / jnp.where(there, exact, 1), 1)
+    turned = ratio if reference is None else ratio * ratio[reference].conj()
     # MAPE in percent plus MAE in degrees, with the corner of |x| rounded.
     errors = 100 * (jnp.sqrt(squared(ratio)) - 1), jnp.angle(turned, deg=True)
-    loss = sum(jnp.sqrt(error**2 + 1e-8).mean(1) for error in errors)
-    return state, block.weight @ loss, infos.voltage
+    return state, weight * sum(jnp.sqrt(error**2 + 1e-8).mean() for error in errors), info.voltage
 
 
-_forward = jax.jit(_block_loss)
+_forward = jax.jit(_step_loss, compiler_options=QUICK_COMPILE)
 
 
 def _is_real(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=QUICK_COMPILE)
 def _backward(
-    tracker: Any, params: Params, state: Any, block: Block, pull: list[Array]
-) -> tuple[Params, list[Array]]:
-    """Carries the loss's gradient with respect to the state back over one block."""
+    tracker: Any, params: Params, state: Any, exercise: Exercise, so_far: tuple[Params, list]
+) -> tuple[Params, list]:
+    """Carries the gradients with respect to the parameters and the state back over one step."""
     leaves, tree = jax.tree.flatten(state)
 
-    def block_loss(params: Params, reals: list[Array]) -> tuple[list[Array], Array]:
+    def step_loss(params: Params, reals: list[Array]) -> tuple[list[Array], Array]:
         each = iter(reals)
         start = tree.unflatten([next(each) if _is_real(leaf) else leaf for leaf in leaves])
-        end, loss, _ = _block_loss(replace(tracker, params=tracker.params | params), start, block)
+        end, loss, _ = _step_loss(with_params(tracker, params), start, exercise)
         return list(filter(_is_real, jax.tree.leaves(end))), loss
 
-    _, pull_back = jax.vjp(block_loss, params, list(filter(_is_real, leaves)))
-    return pull_back((pull, jnp.ones(())))
+    _, pull_back = jax.vjp(step_loss, params, list(filter(_is_real, leaves)))
+    gradient, pull = pull_back((so_far[1], jnp.ones(())))
+    return jax.tree.map(jnp.add, gradient, so_far[0]), pull
 
 
-class Replayed(NamedTuple):
-    loss: float
+def with_params(tracker: Any, params: Params) -> Any:
+    return replace(tracker, params=tracker.params | params)
+
+
+class Rehearsal(NamedTuple):
+    losses: np.ndarray  # each step's share
     voltage: np.ndarray
-    states: list[Any]  # before each block
+    checkpoints: dict[int, Any]  # the state before some steps
 
 
-def replay(tracker: Any, params: Params, lesson: Lesson) -> Replayed:
-    tracker = replace(tracker, params=tracker.params | params)
-    states, total, voltages = [jax.jit(type(tracker).init)(tracker)], 0.0, []
-    for block in lesson:
-        state, loss, voltage = _forward(tracker, states[-1], block)
-        states.append(state)
-        voltages.append(voltage)
-        total += float(loss)
-    return Replayed(total, np.concatenate(voltages), states[:-1])
+def rehearse(tracker: Tracker, params: Params, lesson: Lesson, keep: bool = False) -> Rehearsal:
+    """Run the lesson with ``params`` in the place of the tracker's own."""
+    tracker = with_params(tracker, params)
+    # Strong types, as a step returns them, or the first step would compile on its own.
+    state = jax.tree.map(np.asarray, jax.jit(type(tracker).init)(tracker))
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
+    stride = min(size * len(lesson) // CHECKPOINT_BYTES + 1, int(len(lesson) ** 0.5))
+    checkpoints, results = {}, []
+    for k, exercise in enumerate(lesson):
+        if keep and k % stride == 0:
+            checkpoints[k] = state
+        state, *result = _forward(tracker, state, exercise)
+        results.append(jax.device_get(result))
+    losses, voltage = map(np.stack, zip(*results, strict=True))
+    return Rehearsal(losses, voltage, checkpoints)
 
 
 def loss_and_gradient(tracker: Tracker, params: Params, lesson: Lesson) -> tuple[float, Params]:
-    """Through the whole run, with respect to ``params``, which replace the tracker's own."""
-    loss, _, states = replay(tracker, params, lesson)
-    pull = [jnp.zeros(x.shape, x.dtype) for x in jax.tree.leaves(states[0]) if _is_real(x)]
-    gradients = []
-    for block in reversed(lesson):
-        gradient, pull = _backward(tracker, params, states.pop(), block, pull)
-        gradients.append(jax.device_get(gradient))
-    return loss, jax.tree.map(lambda *parts: np.sum(parts, axis=0), *gradients)
+    """Through the whole run."""
+    losses, _, checkpoints = rehearse(tracker, params, lesson, keep=True)
+    reals = list(filter(_is_real, jax.tree.leaves(checkpoints[0])))
+    so_far = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (params, reals))
+    current, end = with_params(tracker, params), len(lesson)
+    while checkpoints:
+        first, state = checkpoints.popitem()
+        states = [state]
+        for exercise in lesson[first : end - 1]:
+            states.append(_forward(current, states[-1], exercise)[0])
+        for exercise in reversed(lesson[first:end]):
+            so_far = _backward(current, params, states.pop(), exercise, so_far)
+        end = first
+        jax.block_until_ready(so_far)
+    return float(losses.sum()), so_far[0]

@@ -74,6 +74,7 @@ class Kalman:
     slots: int = field(metadata={"static": True})
     lag: int = field(metadata={"static": True})
     bad_data: str = field(metadata={"static": True})
+    room: int | None = field(default=None, metadata={"static": True})  # see ``update``
     frames_used = None
     vectorises = False  # it branches, and its matrices fill the SIMD lanes already
 
@@ -110,7 +111,7 @@ class Kalman:
             m, params, watch, seen, expected, known, blank, self.bad_data
         )
         rows = self._rows(state, frame, seen, watch, phasors, model)
-        belief, outcome = update(m, params, prior, model, rows, noise)
+        belief, outcome = update(m, params, prior, model, rows, noise, self.room)
         watch = screen.dropped(watch, outcome.dropped[m.scada])
 
         newest = self.process.rebalance(y, belief.mean[0], b)

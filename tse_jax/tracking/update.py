@@ -57,15 +57,24 @@ def batch_size(meters: Meters) -> int:
 
 
 def update(
-    meters: Meters, params: Params, belief: Belief, model: Linearised, rows: Rows, noise: Noise
+    meters: Meters,
+    params: Params,
+    belief: Belief,
+    model: Linearised,
+    rows: Rows,
+    noise: Noise,
+    room: int | None,
 ) -> tuple[Belief, Outcome]:
-    n_row, size = len(rows.value), batch_size(meters)
+    """With ``room``, all rows go into one batch of that size, which is cheaper to differentiate."""
+    n_row, size = len(rows.value), room or batch_size(meters)
     active = rows.blend.sum(0) > 0
     # Phasors first, so that the SCADA innovations after them are conditional on them.
     first = jnp.roll(jnp.arange(n_row), 2 * meters.n_phasor)
-    count = -(-n_row // size)
+    count = 1 if room else -(-n_row // size)
     queue = jnp.nonzero(active[first], size=count * size, fill_value=n_row)[0]
     batches = jnp.append(first, n_row)[queue].reshape(count, size)
+    if room:
+        return _apply(meters, params, belief, model, rows, noise, batches[0])
 
     def apply(carry: tuple[Belief, Outcome], batch: Array) -> tuple[Belief, Outcome]:
         belief, new = _apply(meters, params, carry[0], model, rows, noise, batch)
