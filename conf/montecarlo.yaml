@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 command: montecarlo
-runs: 32
+runs: 8
 # Stop early once no bias or spread has moved by this share of its sigma over 50 runs.
 stop_below: null
 # Errors against the truth count from this second; null leaves out the first 11.1 s.

@@ -20,7 +20,7 @@ from tse_jax.simulation.longterm import simulate_scenario
 from tse_jax.simulation.scenario import Scenario
 from tse_jax.simulation.telemetry import Telemetry, run_key
 from tse_jax.studies.metrics import errors
-from tse_jax.studies.montecarlo import stream
+from tse_jax.studies.montecarlo import stream, workers
 from tse_jax.studies.trial import build_study, trials
 from tse_jax.tracking.base import Info, Meters
 from tse_jax.tracking.build import build_rig
@@ -164,6 +164,17 @@ def test_the_dense_program_lowers_for_cuda_without_the_host(grid, estimator):
     assert calls and all(name.startswith("cu") for name in calls), calls
 
 
+def test_batched_lapack_calls_never_run_side_by_side(grid):
+    """They would deadlock in XLA's thread pool."""
+
+    def threads(solver):
+        rig = build_rig(*grid[:2], Options(solver=solver, **OPTIONS))
+        return workers(build_study(rig, grid[2], Telemetry())[0], CHUNK)[1]
+
+    assert threads("dense") == 1
+    assert threads("sparse") == len(os.sched_getaffinity(0))
+
+
 def in_process(monkeypatch, *words):
     monkeypatch.setattr(sys, "argv", ["tse", *words, f"chunk={CHUNK}"])
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
@@ -173,7 +184,9 @@ def in_process(monkeypatch, *words):
 def in_subprocess(*words, **environment):
     """Without the variable that would give its workers float64 anyway."""
     environment |= {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
-    subprocess.run([Path(sys.executable).with_name("tse"), *words], env=environment, check=True)
+    subprocess.run(
+        [Path(sys.executable).with_name("tse"), *words], env=environment, check=True, timeout=600
+    )
 
 
 def test_the_command_writes_a_study(words, result, tmp_path, monkeypatch):

@@ -101,7 +101,7 @@ def _finish(result: xr.Dataset, out: Path, seconds: float) -> None:
             result[["sigma", "bias", "spread"]].to_dataframe().to_csv(folder / "sensors.csv")
             errors_figure(result).savefig(folder / "errors.png", dpi=110)
             sensors_figure(result).savefig(folder / "sensors.png", dpi=110)
-            summary |= {name: value.item() for name, value in headline.items()}
+            summary |= {str(name): value.item() for name, value in headline.items()}
             summary |= {"scored_from": result.scored_from, "steps": result.sizes["time"]}
             rows = _study_rows(result, summary)
         write_summary(summary | {"seconds": seconds}, folder / "summary.json")

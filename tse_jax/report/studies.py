@@ -102,7 +102,7 @@ def _heat_map(axes: Axes, x: np.ndarray, mean: np.ndarray, rows: list) -> None:
     axes.figure.colorbar(image, ax=axes)
     if mean.size <= MOST_CELLS:
         for (i, j), value in np.ndenumerate(mean):
-            colour = "white" if np.isfinite(value) and image.norm(value) > 0.5 else "black"
+            colour = "white" if value > np.mean(image.get_clim()) else "black"
             axes.text(j, i, f"{value:.3g}", ha="center", va="center", color=colour, fontsize=8)
 
 

@@ -2,10 +2,11 @@
 
 import hashlib
 import os
+import re
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -24,8 +25,9 @@ def stream(
     study: Study, seed: int, runs: range, chunk: int | None = None
 ) -> Generator[tuple[int, Trial], None, None]:
     """Each run's number and result, in order. ``chunk`` runs go to a device at a time."""
-    devices = tuple(jax.local_devices())
-    size = (chunk or default_chunk(study)) * len(devices)
+    chunk = chunk or default_chunk(study)
+    devices, threads = workers(study, chunk)
+    size = chunk * len(devices)
     if len(devices) > 1:
         study = jax.device_put(study, NamedSharding(_mesh(devices), PartitionSpec()))
 
@@ -34,7 +36,6 @@ def stream(
         keys = jax.vmap(partial(run_key, seed))(np.arange(first, first + size))
         return jax.device_get(program(devices)(study, keys))
 
-    threads = _threads(devices)
     starts, pending = iter(runs[::size]), deque[tuple[int, Future]]()
     with ThreadPoolExecutor(threads) as pool:
         try:
@@ -49,6 +50,27 @@ def stream(
                     yield run, Trial(*parts)
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def workers(study: Study, chunk: int) -> tuple[tuple[Any, ...], int]:
+    """The devices, and the threads that call them: XLA runs a chunk on about one core."""
+    devices = tuple(jax.local_devices())
+    if devices[0].platform != "cpu":
+        return devices, 1
+    leaves, structure = jax.tree.flatten(study)
+    if _batches_lapack(structure, tuple(map(jax.typeof, leaves)), chunk):
+        return devices[:1], 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return devices, max((cores or 1) // len(devices), 1)
+
+
+@lru_cache(maxsize=32)
+def _batches_lapack(structure: Any, types: tuple, chunk: int) -> bool:
+    """Such a call waits in XLA's thread pool for that pool, so several at once can deadlock."""
+    leaves = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+    keys = jax.eval_shape(jax.vmap(partial(run_key, 0)), np.arange(chunk))
+    text = jax.jit(trials).lower(structure.unflatten(leaves), keys).as_text()
+    return bool(re.search(r'@lapack_(?!.*num_batch_dims = "0")', text))
 
 
 @cache
@@ -83,11 +105,3 @@ def fingerprint(*parts: Any) -> str:
 
 def _mesh(devices: tuple[Any, ...]) -> Mesh:
     return Mesh(np.array(devices), ("run",))
-
-
-def _threads(devices: tuple[Any, ...]) -> int:
-    """XLA runs a chunk on about one core, so a CPU is filled by calling it from several threads."""
-    if devices[0].platform != "cpu":
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max((cores or 1) // len(devices), 1)
