@@ -18,4 +18,5 @@ false_alarm: 0.01
 loss: squares  # or huber
 tolerance: 1e-8
 outputs: [voltages, sigmas, flows]  # also flow_sigmas and residuals
+csv: false  # true also writes the result as CSV tables
 out: out/estimate

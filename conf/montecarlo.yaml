@@ -15,6 +15,7 @@ chunk: null
 # One study as several jobs: -m shards=4 shard=0,1,2,3
 shards: 1
 shard: 0
+csv: false  # true also writes the result as CSV tables
 out: out/montecarlo
 
 hydra:

@@ -10,6 +10,7 @@ from pandas import DataFrame
 
 from tse_jax.cli.inputs import plain, table_format
 from tse_jax.errors import InputError
+from tse_jax.io.csv_files import write_csv
 from tse_jax.io.measurements import read_measurements
 from tse_jax.io.networks import read_network
 from tse_jax.io.results import result_folder, write_dataset, write_summary
@@ -93,4 +94,4 @@ def _write(
         write_dataset(stored, folder / "cascade.nc")
         figure.savefig(folder / "cascade.png", dpi=150)
         if outages is not None:
-            outages.to_csv(folder / "outages.csv", index=False)
+            write_csv(outages, folder / "outages.csv", read_back=True)

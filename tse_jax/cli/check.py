@@ -28,10 +28,10 @@ from tse_jax.estimation.plausibility import implausible_readings
 from tse_jax.grid.network import Network
 from tse_jax.grid.powerflow import NoSolution, power_flow
 from tse_jax.grid.topology import Switching
+from tse_jax.io.csv_files import write_csv
 from tse_jax.io.measurements import read_measurements
 from tse_jax.io.results import result_folder, write_summary
 from tse_jax.io.switching import read_switching
-from tse_jax.report.snapshot import write_table
 from tse_jax.sensors.table import Readings
 
 
@@ -61,9 +61,8 @@ def run(config: DictConfig) -> None:
     out = Path(str(config.out))
     with result_folder(out) as folder:
         write_summary(summary, folder / "summary.json")
-        write_table(
-            pd.DataFrame(suggestions, columns=Suggestion._fields), folder / "suggested_sensors.csv"
-        )
+        table = pd.DataFrame(suggestions, columns=Suggestion._fields)
+        write_csv(table, folder / "suggested_sensors.csv", read_back=True)
     print("\n".join(_lines(summary)), flush=True)
     for message in summary["warnings"]:
         warnings.warn(message, stacklevel=1)

@@ -19,14 +19,17 @@ from tse_jax.estimation.observability import some
 from tse_jax.estimation.readings import add_noise, exact_readings
 from tse_jax.grid.network import Network, with_user_buses
 from tse_jax.grid.powerflow import power_flow
+from tse_jax.io.csv_files import ESTIMATE_TABLES, check_csv_key, write_csv, write_tables
 from tse_jax.io.results import result_folder, write_dataset, write_summary
-from tse_jax.report.snapshot import draw_snapshot, write_table
+from tse_jax.report.page_estimate import estimate_page
+from tse_jax.report.snapshot import draw_snapshot
 from tse_jax.sensors.table import Sensors
 
 OPTIONS = ("outputs", "bad_data", "false_alarm", "loss", "tolerance", "zero_injection")
 
 
 def run(config: DictConfig) -> None:
+    check_csv_key(config.csv)
     network, read_sensors, source = open_inputs(config)
     sensors, truth = read_sensors(), None
     if source:
@@ -47,12 +50,16 @@ def run(config: DictConfig) -> None:
     summary = _summary(network, sensors, result, truth)
     rejected = _rejected(result, sensors, snapshots.values)
     out = Path(str(config.out))
-    with result_folder(out) as folder:
+    lines = _lines(summary, rejected)
+    with result_folder(out, outdates=list(ESTIMATE_TABLES)) as folder:
         write_dataset(result, folder / "estimate.nc")
         write_summary(summary, folder / "summary.json")
-        write_table(rejected, folder / "rejected.csv")
+        write_csv(rejected, folder / "rejected.csv")
         draw_snapshot(result, network.name, truth).savefig(folder / "voltages.png", dpi=130)
-    print("\n".join(_lines(summary, rejected, out)))
+        estimate_page(result, network, folder / "report.html", truth=truth, lines=lines)
+        if config.csv:
+            write_tables(result, folder, ESTIMATE_TABLES)
+    print(*lines, f"Results are in {out}", sep="\n")
     if result.vm.isnull().all():
         raise InputError(f"nothing could be estimated; `tse check` says why. Details are in {out}")
 
@@ -116,7 +123,7 @@ def _rejected(result: xr.Dataset, sensors: Sensors, values: np.ndarray) -> pd.Da
     return pd.DataFrame(dict(zip(columns, (*cells, *scores), strict=True)))
 
 
-def _lines(summary: dict[str, Any], rejected: pd.DataFrame, out: Path) -> list[str]:
+def _lines(summary: dict[str, Any], rejected: pd.DataFrame) -> list[str]:
     s = summary
     status = ", ".join(f"{count} {name}" for name, count in s["status"].items() if count)
     lines = [
@@ -141,4 +148,4 @@ def _lines(summary: dict[str, Any], rejected: pd.DataFrame, out: Path) -> list[s
         lines.append("The readings fit worse than their sigmas allow; `tse check` may say why")
     if len(s.get("critical", [])):
         lines.append(f"Critical, so that no error would show: {some(s['critical'], 10)}")
-    return [*lines, f"Results are in {out}"]
+    return lines

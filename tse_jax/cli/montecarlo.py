@@ -21,7 +21,9 @@ from tse_jax.cli.console import progress_bar, show
 from tse_jax.cli.inputs import plain, read_inputs, tracker_options
 from tse_jax.errors import InputError
 from tse_jax.io.checkpoints import clear_checkpoints, save_tally
+from tse_jax.io.csv_files import MONTECARLO_TABLES, check_csv_key, write_csv, write_tables
 from tse_jax.io.results import read_dataset, result_folder, write_dataset, write_summary
+from tse_jax.report.page_montecarlo import montecarlo_page
 from tse_jax.report.studies import errors_figure, sensors_figure, sweep_figure
 from tse_jax.studies.statistics import conclude
 from tse_jax.studies.sweeps import combine
@@ -33,6 +35,7 @@ HEADLINE = (*COUNTS, "mape", "mape_ci", "mae", "mae_ci", "vm_coverage", "va_cove
 
 
 def run(config: DictConfig) -> None:
+    check_csv_key(config.csv)
     out, started = Path(str(config.out)), time.perf_counter()
     runs = shard_runs(config.runs, config.shard, config.shards)
     if config.shards > 1 and config.stop_below is not None:
@@ -47,7 +50,7 @@ def run(config: DictConfig) -> None:
         tally.attrs["settings"] = json.dumps(_settings(hydra.overrides.task))
         save_tally(tally, out / JOBS / f"job-{hydra.job.num:06}.nc")
     else:
-        _finish(conclude(tally), out, time.perf_counter() - started)
+        _finish(conclude(tally), out, time.perf_counter() - started, config.csv)
 
 
 class Sweep(Callback):
@@ -68,7 +71,7 @@ class Sweep(Callback):
                 raise InputError(f"no job wrote to {self.out}; choose an out= that all nodes share")
             result = combine([(json.loads(t.attrs.pop("settings")), t) for t in tallies])
             result.attrs |= {"configuration": tallies[0].configuration, "overrides": self.command}
-            _finish(result, self.out, time.perf_counter() - self.started)
+            _finish(result, self.out, time.perf_counter() - self.started, config.csv)
             self._forget_jobs()
         except (InputError, OSError) as error:
             sys.exit(f"tse montecarlo: {error}")
@@ -85,26 +88,30 @@ def _settings(overrides: Any) -> dict[str, Any]:
     return {o.key_or_group: o.value() for o in parser.parse_overrides(list(overrides))}
 
 
-def _finish(result: xr.Dataset, out: Path, seconds: float) -> None:
+def _finish(result: xr.Dataset, out: Path, seconds: float, csv: bool) -> None:
     keys = result.attrs.get("swept", "").split()
     headline = result[[name for name in HEADLINE if name in result]]
     summary = {k: result.attrs[k] for k in ("network", "estimator", "solver") if k in result.attrs}
-    with result_folder(out, outdates=FILES) as folder:
+    with result_folder(out, outdates=[*FILES, *MONTECARLO_TABLES]) as folder:
         write_dataset(result, folder / "montecarlo.nc")
         if keys:
             table = headline.to_dataframe(keys).reset_index()
-            table.to_csv(folder / "sweep.csv", index=False)
+            write_csv(table, folder / "sweep.csv")
             sweep_figure(result, keys).savefig(folder / "sweep.png", dpi=110)
             summary |= {"swept": keys, "studies": table.to_dict("records")}
             rows = _sweep_rows(table, keys)
         else:
-            result[["sigma", "bias", "spread"]].to_dataframe().to_csv(folder / "sensors.csv")
+            table = result[["sigma", "bias", "spread"]].to_dataframe().reset_index()
+            write_csv(table, folder / "sensors.csv")
             errors_figure(result).savefig(folder / "errors.png", dpi=110)
             sensors_figure(result).savefig(folder / "sensors.png", dpi=110)
             summary |= {str(name): value.item() for name, value in headline.items()}
             summary |= {"scored_from": result.scored_from, "steps": result.sizes["time"]}
             rows = _study_rows(result, summary)
         write_summary(summary | {"seconds": seconds}, folder / "summary.json")
+        montecarlo_page(result, folder / "report.html", facts=rows)
+        if csv:
+            write_tables(result, folder, MONTECARLO_TABLES)
     clear_checkpoints(out / CHECKPOINTS)
     rows |= {"time": f"{seconds:.1f} s, with compilation", "results": str(out)}
     show(f"Monte-Carlo study of {summary.get('network', 'several networks')}", rows)

@@ -6,6 +6,7 @@ from omegaconf import DictConfig
 from tse_jax.cli.console import out_folder, show
 from tse_jax.cli.inputs import plain, read_inputs
 from tse_jax.errors import require_count
+from tse_jax.io.csv_files import write_csv
 from tse_jax.io.measurements import readings_table
 from tse_jax.io.results import result_folder, write_dataset, write_summary
 from tse_jax.io.sensors import sensors_table
@@ -41,8 +42,8 @@ def run(config: DictConfig) -> None:
     with result_folder(out) as folder:
         write_dataset(cube, folder / "measurements.nc")
         write_dataset(truth, folder / "truth.nc")
-        readings_table(readings, sensors).to_csv(folder / "measurements.csv", index=False)
-        sensors_table(sensors, network).to_csv(folder / "sensors.csv", index=False)
-        pd.DataFrame(switching).to_csv(folder / "switching.csv", index=False)
+        write_csv(readings_table(readings, sensors), folder / "measurements.csv", read_back=True)
+        write_csv(sensors_table(sensors, network), folder / "sensors.csv", read_back=True)
+        write_csv(pd.DataFrame(switching), folder / "switching.csv", read_back=True)
         write_summary(summary | {"configuration": plain(config)}, folder / "summary.json")
     show("Simulated", summary | {"results": out})

@@ -10,7 +10,9 @@ from omegaconf import DictConfig, OmegaConf
 from tse_jax.api.track import track
 from tse_jax.cli.console import out_folder, progress_bar, show
 from tse_jax.cli.inputs import Inputs, plain, read_inputs, tracker_options
+from tse_jax.io.csv_files import ESTIMATE_TABLES, check_csv_key, write_csv, write_tables
 from tse_jax.io.results import result_folder, write_dataset, write_summary
+from tse_jax.report.page_track import track_page
 from tse_jax.report.tracking import errors_figure, voltages_figure
 from tse_jax.simulation.telemetry import Telemetry, build_source, draw_readings
 from tse_jax.simulation.trajectory import switching_of
@@ -18,6 +20,7 @@ from tse_jax.studies.summary import listed, summarise
 
 
 def run(config: DictConfig) -> None:
+    check_csv_key(config.csv)
     network, sensors, readings, switching, truth = _with_readings(config, read_inputs(config))
     assert readings is not None
     started = time.perf_counter()
@@ -29,7 +32,12 @@ def run(config: DictConfig) -> None:
     summary |= {"readings": len(readings), "readings_left_out": readings.counts}
     result.attrs["configuration"] = OmegaConf.to_yaml(config, resolve=True)
     out = out_folder(config)
-    _write(result, summary, out)
+    with result_folder(out, outdates=["outages.csv", *ESTIMATE_TABLES]) as folder:
+        _write(result, summary, folder)
+        told: dict[str, Any] = {"switching": switching, "origin": readings.origin}
+        track_page(result, network, folder / "report.html", facts=_table(summary), **told)
+        if config.csv:
+            write_tables(result, folder, ESTIMATE_TABLES)
     show(f"Tracked {network.name}", _table(summary) | {"results": out})
 
 
@@ -44,13 +52,20 @@ def _with_readings(config: DictConfig, inputs: Inputs) -> Inputs:
     return inputs._replace(readings=draw_readings(source, config.seed)[0], switching=switching)
 
 
-def _write(result: xr.Dataset, summary: dict[str, Any], out: Path) -> None:
-    with result_folder(out, outdates=["outages.csv"]) as folder:
-        write_dataset(result, folder / "estimate.nc")
-        write_summary(summary, folder / "summary.json")
-        listed(result, "rejected").to_csv(folder / "rejected.csv", index=False)
-        voltages_figure(result).savefig(folder / "voltages.png", dpi=110)
-        errors_figure(result).savefig(folder / "errors.png", dpi=110)
+def _write(result: xr.Dataset, summary: dict[str, Any], folder: Path) -> None:
+    write_dataset(result, folder / "estimate.nc")
+    write_summary(summary, folder / "summary.json")
+    write_csv(listed(result, "rejected"), folder / "rejected.csv")
+    if "outage_time" in result:
+        write_csv(listed(result, "outage"), folder / "outages.csv", read_back=True)
+    voltages_figure(result).savefig(folder / "voltages.png", dpi=110)
+    errors_figure(result).savefig(folder / "errors.png", dpi=110)
+
+
+def _outage(time: Any, branch: str, in_service: int, alternatives: str, **_: Any) -> str:
+    when = time if isinstance(time, str) else f"{time:.12g} s"
+    text = f"{branch} {'closed' if in_service else 'opened'} at {when}"
+    return text + f" (the data cannot tell it from {alternatives})" * bool(alternatives)
 
 
 def _table(summary: dict[str, Any]) -> dict[str, str]:
@@ -69,6 +84,8 @@ def _table(summary: dict[str, Any]) -> dict[str, str]:
         "suspect": [f"{name} ({why})" for name, why in summary["suspect_sensors"].items()],
         "not estimated": list(summary["unestimated_buses"]),
     }
+    if "outages" in summary:
+        notes["outages"] = [_outage(**row) for row in summary["outages"]] or ["none found"]
     table = {name: text.format(**summary) for name, text in rows.items() if text}
     return table | {
         name: ", ".join(x[:8]) + ", ..." * (len(x) > 8) for name, x in notes.items() if x

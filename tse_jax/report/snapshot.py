@@ -1,9 +1,6 @@
-"""The picture and the tables of a static estimate."""
-
-from pathlib import Path
+"""The picture of a static estimate."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -11,11 +8,6 @@ from matplotlib.figure import Figure
 from tse_jax.estimation.dataset import REJECTED, STATUS, SUSPECT, USED
 
 MOST_LABELS = 30
-
-
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    """A CSV file whose cells may hold users' names."""
-    table.to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
 
 
 def draw_snapshot(result: xr.Dataset, title: str, truth: xr.Dataset | None = None) -> Figure:

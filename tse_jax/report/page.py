@@ -1,0 +1,146 @@
+"""The parts of ``report.html``. Charts are plotly.js specifications, which page.html draws.
+
+Users' names pass through ``text`` on their way into a chart or the page; tables and notes do that
+themselves.
+"""
+
+import html
+import json
+import re
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from plotly.offline import get_plotlyjs
+
+from tse_jax.io.results import FORMAT_VERSION
+
+BLUE, BLACK, AMBER, RED, GREY = "#0b6fb8", "#222222", "#e09b00", "#c62828", "#999999"
+MOST_STEPS, MOST_ROWS = 2000, 30
+
+
+def text(value: Any) -> str:
+    """Plain text, for HTML outside attributes and for plotly, which reads tags in its labels."""
+    return html.escape(str(value), quote=False)
+
+
+def note(words: str) -> str:
+    return f'<p class="note">{text(words)}</p>' if words else ""
+
+
+def section(title: str, *parts: str) -> str:
+    """Nothing, if all the parts are empty."""
+    return f"<section><h2>{text(title)}</h2>{''.join(parts)}</section>" if any(parts) else ""
+
+
+def beside(*parts: str) -> str:
+    return f'<div class="beside">{"".join(parts)}</div>' if any(parts) else ""
+
+
+def facts(rows: Mapping[str, Any]) -> str:
+    items = (f"<dt>{text(name)}</dt><dd>{text(value)}</dd>" for name, value in rows.items())
+    return f"<dl>{''.join(items)}</dl>"
+
+
+def table(rows: pd.DataFrame, most: int = MOST_ROWS, empty: str = "") -> str:
+    if rows.empty:
+        return note(empty)
+    head = "".join(f"<th>{text(name)}</th>" for name in rows)
+    body = "".join(
+        f"<tr>{''.join(f'<td>{text(_cell(cell))}</td>' for cell in row)}</tr>"
+        for row in rows.head(most).itertuples(index=False)
+    )
+    rest = note(f"The first {most} of {len(rows):,} rows." * (len(rows) > most))
+    return f'<div class="table"><table><tr>{head}</tr>{body}</table>{rest}</div>'
+
+
+def _cell(value: Any) -> Any:
+    if not isinstance(value, float):
+        return value
+    return "" if np.isnan(value) else f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def script(content: Any, attributes: str = "") -> str:
+    """Data for the page's code. With no ``<`` in it, nothing can close its element."""
+    data = json.dumps(content, default=_listed, separators=(",", ":"), allow_nan=False)
+    data = data.replace("<", "\\u003c")
+    return f'<script type="application/json" {attributes}>{data}</script>'
+
+
+def _listed(values: Any) -> Any:
+    values = np.asarray(values)
+    if values.dtype.kind == "M":  # plotly would read a number in the browser's zone
+        return np.datetime_as_string(values, "ms").tolist()
+    if values.dtype.kind == "f":
+        return np.where(np.isfinite(values), values.astype(object), None).tolist()
+    return values.tolist()
+
+
+def short(values: Any) -> np.ndarray:
+    """Six digits, which is more than a chart shows."""
+    return np.array([float(f"{value:.6g}") for value in np.asarray(values, float).tolist()])
+
+
+def axis(title: str, **more: Any) -> dict[str, Any]:
+    return {"title": {"text": text(title)}, **more}
+
+
+def log_axis(title: str, values: Any) -> dict[str, Any]:
+    """Logarithmic, if the values span enough for that to help."""
+    positive = np.asarray(values)[np.asarray(values) > 0]
+    wide = len(positive) and positive.max() > 20 * positive.min()
+    return axis(title, type="log") if wide else axis(title)
+
+
+def time_axis(time: np.ndarray, attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    dated = time.dtype.kind == "M"
+    title = "time" + (" (UTC)" * ("timezone" in attrs) if dated else " (s)")
+    return axis(title, type="date" if dated else "linear", exponentformat="none", hoverformat="")
+
+
+def when(times: Any) -> list[str]:
+    times = np.asarray(times)
+    if times.dtype.kind != "M":
+        return [f"{time:.13g} s" for time in times.astype(float).round(6)]
+    return [t.replace("T", " ").removesuffix(".000") for t in np.datetime_as_string(times, "ms")]
+
+
+def line(x: Any, y: Any, name: str, colour: str | None = BLUE, **more: Any) -> dict[str, Any]:
+    mode = "lines" if len(x) > 40 else "lines+markers"
+    style = {"mode": mode, "line": {"color": colour, "width": 1.5}}
+    return {"x": x, "y": short(y), "name": text(name)} | style | more
+
+
+def points(x: Any, y: Any, names: Any, name: str, colour: str = BLUE) -> dict[str, Any]:
+    """Markers that tell their ``names`` when pointed at."""
+    labels = [text(name) for name in names]
+    style = {"mode": "markers", "marker": {"size": 6 if len(y) < 500 else 4}}
+    return line(x, y, name, colour, text=labels, hoverinfo="text+y", **style)
+
+
+def chart(traces: Sequence[Mapping[str, Any]], x: Any, y: Any, **layout: Any) -> str:
+    figure = {"data": traces, "layout": {"xaxis": x, "yaxis": y, "height": 280} | layout}
+    return f'<div class="chart">{script(figure)}</div>'
+
+
+def stretches(steps: int, most: int = MOST_STEPS) -> np.ndarray:
+    """The steps that a page keeps, the first and last among them. Each starts a stretch."""
+    return np.unique(np.append(np.arange(0, steps, -(-steps // most)), steps - 1))
+
+
+def write_page(path: str | Path, title: str, parts: Sequence[str], attrs: Mapping) -> None:
+    if settings := attrs.get("configuration"):
+        parts = [*parts, f"<details><summary>Configuration</summary><pre>{text(settings)}</pre>"]
+        parts += ["</details>"]
+    fields = {
+        "title": text(title),
+        "version": str(FORMAT_VERSION),
+        "body": "\n".join(parts),
+        "plotly": get_plotlyjs(),
+    }
+    template = files("tse_jax.report").joinpath("page.html").read_text(encoding="utf-8")
+    page = re.sub(r"\{\{(\w+)\}\}", lambda match: fields[match[1]], template)
+    Path(path).write_text(page, encoding="utf-8", errors="replace")

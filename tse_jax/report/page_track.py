@@ -1,0 +1,155 @@
+"""``report.html`` of ``tse track``."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tse_jax.grid.network import Network
+from tse_jax.grid.topology import NO_SWITCHING, Switching
+from tse_jax.io.times import time_coordinate
+from tse_jax.report import page
+from tse_jax.report.page_grid import grid_sections
+from tse_jax.studies.summary import NAMED
+from tse_jax.tracking.base import Status
+from tse_jax.tracking.frames import TICK
+
+MOST_MARKS = 1000
+ERRORS = {"mape": "MAPE (%)", "mae": "MAE (degrees)"}
+
+
+def track_page(
+    result: xr.Dataset,
+    network: Network,
+    path: str | Path,
+    *,
+    switching: Switching | None = None,
+    origin: pd.Timestamp | None = None,
+    facts: Mapping[str, Any] | None = None,
+) -> None:
+    """``switching`` is what the tracker was told, in seconds from the readings' ``origin``."""
+    operations = _operations(result, network, switching or NO_SWITCHING, origin)
+    changes = Switching(*(operations[name].to_numpy() for name in ("step", "index", "closed")))
+    kept = page.stretches(result.sizes["time"])
+    thinned = f"Thinned: each point is the highest of up to {np.diff(kept).max(initial=1)} steps."
+    thinned = page.note(thinned * (len(kept) < result.sizes["time"]))
+    parts = [
+        page.facts(facts or {}),
+        grid_sections(result, network, changes),
+        page.section("Events and outages", *_timeline(result, operations, kept)),
+        page.section("Suspect sensors", *_suspects(result)),
+        page.section("Convergence", thinned, convergence(result, kept)),
+    ]
+    if "mape" in result:
+        parts.append(
+            page.section("Error against the truth", thinned, _curves(result, kept, ERRORS))
+        )
+    page.write_page(path, f"Track of {network.name}", parts, result.attrs)
+
+
+def convergence(result: xr.Dataset, kept: np.ndarray) -> str:
+    return _curves(result, kept, {"iterations": "iterations", "objective": "objective"})
+
+
+def _curves(result: xr.Dataset, kept: np.ndarray, labels: Mapping[str, str]) -> str:
+    time, charts = result.time.values, []
+    for name, label in labels.items():
+        values = np.fmax.reduceat(result[name].values, kept)
+        y = page.log_axis(label, values)
+        y = page.axis(label, rangemode="tozero") if name == "iterations" else y
+        trace = page.line(time[kept], values, label)
+        charts.append(page.chart([trace], page.time_axis(time, result.attrs), y))
+    return page.beside(*charts)
+
+
+def _operations(
+    result: xr.Dataset, network: Network, switching: Switching, origin: pd.Timestamp | None
+) -> pd.DataFrame:
+    """Reported and detected switchings in order, each with the first step at which it holds."""
+    time = result.time.values
+    columns: dict[str, Any] = {
+        "time": time_coordinate(switching.time, origin),
+        "step": np.searchsorted(time, time_coordinate(switching.time - TICK, origin)),
+        "index": switching.branch,
+        "closed": switching.in_service.astype(bool),
+    }
+    rows = pd.DataFrame(columns).assign(source="reported")
+    if "outage_time" in result and len(found := result.outage_time.values):
+        columns = {
+            "time": found,
+            "step": np.searchsorted(time, found),
+            "index": [network.branch_index[label] for label in result.outage_branch.values],
+            "closed": result.outage_in_service.values.astype(bool),
+            "source": "detected",
+            "probability": result.outage_probability.values,
+            "alternatives": result.outage_alternatives.values,
+        }
+        rows = pd.concat([rows, pd.DataFrame(columns)]) if len(rows) else pd.DataFrame(columns)
+    rows = rows[rows.step < len(time)].sort_values("time", kind="stable")
+    return rows.assign(branch=network.branch_labels[rows["index"].to_numpy(int)])
+
+
+def _timeline(result: xr.Dataset, operations: pd.DataFrame, kept: np.ndarray) -> list[str]:
+    time, status = result.time.values, result.status.values
+    rejected = np.zeros(len(time), bool)
+    rejected[np.searchsorted(time, result.rejected_time.values).clip(max=len(time) - 1)] = True
+    flags = {"event": (result.event.values, page.AMBER), "rejection": (rejected, page.BLUE)}
+    for code in Status:
+        if code and (status == code).any():
+            flags[code.name.lower()] = (
+                status == code,
+                page.RED if code == Status.FAILED else page.GREY,
+            )
+    traces = []
+    for lane, (flag, colour) in flags.items():
+        at = kept[np.logical_or.reduceat(flag, kept)]
+        marker = {"symbol": "line-ns-open", "size": 16, "color": colour, "line": {"width": 3}}
+        traces.append({"name": lane, "x": time[at], "marker": marker, "hoverinfo": "x+name"})
+    rows = operations.assign(change=np.where(operations.closed, "closed", "opened"))
+    for source, colour in (("reported", page.BLACK), ("detected", page.RED)):
+        own = rows[rows.source == source].head(MOST_MARKS)
+        if len(own) or (source == "detected" and "outage_time" in result):
+            symbol = np.where(own.closed, "circle-open", "x")
+            names = [page.text(f"{b} {c}") for b, c in zip(own.branch, own.change, strict=True)]
+            marker = {"symbol": symbol, "size": 11, "color": colour}
+            trace = {"x": own.time.to_numpy(), "marker": marker, "text": names}
+            traces.append(trace | {"name": f"{source} switching", "hoverinfo": "x+text"})
+    for lane, trace in enumerate(traces):
+        trace |= {"y": np.full(len(trace["x"]), lane), "mode": "markers", "cliponaxis": False}
+    lanes = {"tickvals": np.arange(len(traces)), "ticktext": [trace["name"] for trace in traces]}
+    x = page.time_axis(time, result.attrs) | ({"range": time[[0, -1]]} if len(time) > 1 else {})
+    y = lanes | {"range": [len(traces) - 0.5, -0.5]}
+    chart = page.chart(traces, x, y, height=80 + 32 * len(traces), showlegend=False)
+    words = f"Thinned: a mark stands for up to {np.diff(kept).max(initial=1)} steps. "
+    words *= len(kept) < len(time)
+    words += f"At most {MOST_MARKS} switchings of a kind are marked." * (len(rows) > MOST_MARKS)
+    shown = ("time", "branch", "change", "source", "probability", "alternatives")
+    rows = rows.assign(time=page.when(rows.time))[[name for name in shown if name in rows]]
+    return [page.note(words), chart, page.table(rows, empty="No branch was switched.")]
+
+
+def _suspects(result: xr.Dataset) -> list[str]:
+    """Sensors with a named fault first, then those rejected most."""
+    names = ("time", "sensor", "reason")
+    rejected = pd.DataFrame({name: result[f"rejected_{name}"].values for name in names})
+    if rejected.empty:
+        return [page.note("No reading was rejected.")]
+    counts = rejected.groupby(["sensor", "reason"]).size().unstack(fill_value=0)
+    faults = [reason for reason in counts if reason in NAMED and reason != "spike"]
+    times = rejected.groupby("sensor").time
+    rows = pd.DataFrame({"faulty": counts[faults].any(axis=1), "rejected": counts.sum(axis=1)})
+    rows["reasons"] = [
+        ", ".join(f"{n} {reason}" for reason, n in zip(counts.columns, row, strict=True) if n)
+        for row in counts.to_numpy()
+    ]
+    rows = rows.assign(first=page.when(times.min()), last=page.when(times.max()))
+    rows = rows.sort_values(["faulty", "rejected"], ascending=False, kind="stable")
+    words = (
+        f"Sensors found faulty: {rows.faulty.sum()}. They come first, then the others by readings "
+        "rejected. Sound sensors lose a reading now and then; rejected.csv lists each."
+    )
+    rows["faulty"] = np.where(rows.faulty, "yes", "")
+    return [page.note(words), page.table(rows.reset_index(), 15 + sum(rows.faulty != ""))]
