@@ -5,7 +5,6 @@ checkpoint at a time. So memory hardly grows with the run, and all runs share on
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +19,6 @@ from tse_jax.tracking.build import Rig
 from tse_jax.tracking.frames import Frame
 
 CHECKPOINT_BYTES = 2**29  # for one run; below this every state is kept and nothing is recomputed
-# The derivative of a step is thousands of small loops, which these compile several times faster.
-QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 class Exercise(NamedTuple):
@@ -68,14 +65,14 @@ def _step_loss(tracker: Tracker, state: Any, exercise: Exercise) -> tuple[Any, A
     return state, weight * sum(jnp.sqrt(error**2 + 1e-8).mean() for error in errors), info.voltage
 
 
-_forward = jax.jit(_step_loss, compiler_options=QUICK_COMPILE)
+_forward = jax.jit(_step_loss)
 
 
 def _is_real(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
-@partial(jax.jit, compiler_options=QUICK_COMPILE)
+@jax.jit
 def _backward(
     tracker: Any, params: Params, state: Any, exercise: Exercise, so_far: tuple[Params, list]
 ) -> tuple[Params, list]:

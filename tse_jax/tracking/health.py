@@ -15,10 +15,14 @@ from jaxtyping import Array, Bool, Float, Int
 from tse_jax.solvers import wls
 from tse_jax.solvers.system import Solver, solve_once
 from tse_jax.tracking.base import Meters, Verdict, group_sum
+from tse_jax.tracking.events import Events
 
 SILENT_AFTER = 10.0  # seconds, or three of the sensor's own intervals if that is longer
 AUDIT_THRESHOLD = 5.0  # normalised residual
-FIRST_SPREAD = 4.0
+QUIET_SWING = 8.0  # in sigmas: more than a tap change does to a PMU's voltage
+CLEARED_BELOW = 3.0
+FIRST_SPREAD = 2.0
+TRANSIENT_UNREST = 40.0  # a PMU score that only faults and trips reach
 
 
 class Health(NamedTuple):
@@ -28,9 +32,11 @@ class Health(NamedTuple):
     interval: Float[Array, " scada"]
     spread: Float[Array, " scada"]  # running mean of squared innovations, in sigmas
     lean: Float[Array, " scada"]  # running mean of signed innovations, in sigmas
+    settled: Float[Array, " scada"]  # running mean of the expected value
     repeats: Float[Array, " scada"]  # readings in a row equal to the one before
     usual_repeats: Float[Array, " scada"]  # a deadband or coarse rounding repeats values too
     doubts: Float[Array, " scada"]  # readings in a row that were doubted
+    convictions: Float[Array, " scada"]  # audits in a row that found against it
     verdict: Int[Array, " scada"]  # on the latest reading
 
 
@@ -71,17 +77,21 @@ def record(health: Health, value: Array, period: Array) -> Health:
     )
 
 
-def scores(meters: Meters, health: Health, innovation: Array, fresh: Array, unrest: Array) -> Array:
-    """Squared innovations over their own variance, for trackers that carry no covariance.
+def scores(meters: Meters, health: Health, expected: Array, fresh: Array, events: Events) -> Array:
+    """Squared innovations over their own variance.
 
-    That variance is the sensor's recent one, widened while the PMUs or the other readings of
-    its RTU show the grid moving. ``innovation`` is in sigmas.
+    That variance is the sensor's recent one. It widens while other readings of its RTU surprise
+    too, while its expected value is on the move, and with what the PMUs show: a transient moves
+    everything, and a swing of the voltages moves reactive power, most of all at generators.
     """
-    plain = jnp.where(fresh, innovation**2 / health.spread, 0)
-    witness = fresh & (health.doubts == 0)
-    own = jnp.minimum(plain, 100) * witness + 1j * witness
-    others = group_sum(own, meters.device[meters.scada], meters.n_device) - own
-    return plain / (jnp.maximum(others.real / (others.imag + 1), 1) + unrest**2 / 9)
+    sigma = meters.sigma[meters.scada]
+    square = jnp.where(fresh, (health.last - expected) / sigma, 0) ** 2
+    excess = jnp.clip(square / health.spread - 3, 0, 100) * (health.doubts == 0)
+    others = group_sum(excess, meters.device[meters.scada], meters.n_device) - excess
+    moving = (expected - health.settled) / sigma
+    transient = 0.5 * jnp.maximum(events.unrest - TRANSIENT_UNREST, 0)
+    swing = meters.reactive * jnp.maximum(events.swing - QUIET_SWING, 0)
+    return square / (health.spread * (1 + 0.3 * others) + 0.6 * moving**2 + transient**2 + swing**2)
 
 
 def judge(
@@ -90,58 +100,67 @@ def judge(
     fresh: Array,
     expected: Array,
     surprising: Array,
-    calm: Array,
+    quiet: Array,
+    transient: Array,
     audit: Callable[[Array, Array], Array],
 ) -> Health:
     """Give a verdict on the fresh readings, which ``record`` has noted.
 
     ``audit(value, weight)`` returns each SCADA sensor's normalised residual among such readings.
     """
-    sigma = meters.sigma[meters.scada]
     value = jnp.nan_to_num(health.last)
-    innovation = (value - expected) / sigma
-
-    noisy_fleet = jnp.mean(health.repeats > 0) < 0.2
-    frozen = health.repeats >= 3 + 2 * health.usual_repeats
-    stuck = frozen & ((noisy_fleet & (value != 0)) | (abs(innovation) > 5))
-    stuck |= (health.verdict == Verdict.STUCK) & (health.repeats > 0)
+    innovation = (value - expected) / meters.sigma[meters.scada]
+    stuck = _stuck(health, innovation)
     mirrored = (abs(value + expected) < 0.25 * abs(value - expected)) & (abs(innovation) > 8)
-    mirrored &= surprising | (health.doubts > 0)
+    # In a transient flows do turn round, and the estimate can be on the wrong side of zero.
+    mirrored &= (~transient & (surprising | (health.doubts > 0))) | named(health)
 
-    was_biased = health.verdict == Verdict.BIASED
     lean = jnp.where(fresh, 0.7 * health.lean + 0.3 * jnp.clip(innovation, -10, 10), health.lean)
-    far = innovation**2 > 16 * health.spread
-    again = fresh & (health.doubts > 0) & (far | surprising) & ~stuck
-    leaning = fresh & calm & (abs(lean) > 3) & ~stuck
-    guilty = _audited(meters, health, (again & ~mirrored) | leaning, audit) & (calm | was_biased)
+    again = (health.doubts > 0) & (surprising | (innovation**2 > 16 * health.spread))
+    accused = (quiet & ~transient & (again | (abs(lean) > 4))) | (health.convictions > 0)
+    guilty = _audited(meters, health, fresh & accused & ~stuck & ~mirrored, audit)
 
     doubted = mirrored | guilty | (surprising & (health.doubts == 0))
     doubts = jnp.where(fresh, (health.doubts + 1) * doubted, health.doubts)
+    convictions = jnp.where(fresh, (health.convictions + 1) * guilty, health.convictions)
     verdict = jnp.select(
-        [stuck, mirrored & (doubts > 1), guilty & (doubts > 2), guilty, doubted],
+        [stuck, mirrored & (doubts > 1), convictions > 2, guilty, doubted],
         [Verdict.STUCK, Verdict.REVERSED, Verdict.BIASED, Verdict.RESIDUAL, Verdict.INNOVATION],
     )
     used = fresh & (verdict == Verdict.ACCEPTED)
-    spread = 0.8 * health.spread + 0.2 * jnp.clip(innovation**2, 1.5, 9 * health.spread)
+    spread = 0.95 * health.spread + 0.05 * jnp.clip(innovation**2, 1, 9 * health.spread)
     return health._replace(
         spread=jnp.where(used, jnp.minimum(spread, 1e4), health.spread),
         lean=lean * (verdict < Verdict.STUCK),
+        settled=jnp.where(health.settled == 0, expected, 0.8 * health.settled + 0.2 * expected),
         doubts=doubts,
+        convictions=convictions,
         verdict=jnp.where(fresh, verdict, health.verdict),
     )
+
+
+def _stuck(health: Health, innovation: Array) -> Array:
+    """Repeats prove it where readings are noisy; elsewhere the estimate must have moved away."""
+    noisy = (jnp.mean(health.repeats > 0) < 0.2) & (health.last != 0)
+    frozen = health.repeats >= 3 + 2 * health.usual_repeats
+    still = (health.verdict == Verdict.STUCK) & (health.repeats > 0)
+    return still | (frozen & (noisy | (abs(innovation) > 5)))
 
 
 def _audited(meters: Meters, health: Health, accused: Array, audit: Callable) -> Array:
     """The accused whose residual among the latest readings is large, and about the largest."""
     heard = ~jnp.isnan(health.last) & ~silent(health) & (accused | (health.verdict == 0))
     # A reading is out of date by about as much as it last moved.
-    variance = meters.sigma[meters.scada] ** 2 + jnp.where(accused, 0, health.moved)
+    variance = meters.sigma[meters.scada] ** 2 + health.moved * (health.convictions == 0)
 
     def hold_audit(_: tuple) -> tuple:
         residual = audit(jnp.nan_to_num(health.last), heard / variance)
-        worst = jnp.where(health.verdict == Verdict.BIASED, 0, residual).max()
-        bar = jnp.where(health.verdict == Verdict.BIASED, 0, 0.9 * worst)
-        return False, accused & (residual > jnp.maximum(AUDIT_THRESHOLD, bar))
+        bar = jnp.maximum(AUDIT_THRESHOLD, 0.9 * residual.max(initial=0))
+        # Two sensors that check only each other tie. Then one that also jumped is the culprit.
+        singled_out = ((residual > bar).sum() == 1) | (health.doubts > 0)
+        return False, accused & singled_out & (
+            residual > jnp.where(health.convictions > 1, CLEARED_BELOW, bar)
+        )
 
     # Under vmap a cond would always pay for the audit; a loop pays only if some run needs it.
     nobody = jnp.zeros_like(accused)

@@ -34,22 +34,23 @@ DEFAULTS = {
     "fall": 1.0,
     "follow": 0.3,  # how much of a change of λ lasts
     "scada_follow": 0.02,
-    "least_scale": 0.003,
-    "jump_prior": 1e-3,
+    "floor_share": 0.05,  # λ stays above this share of its mean over the last minute or so
+    "floor_memory": 40.0,
+    "jump_prior": 2e-4,
     "late_jump_prior": 1e-3,
     "activity_gain": 0.03,  # how much of a jump's variance lasts, and for how many seconds
     "activity_memory": 5.0,
     "drift_memory": [3.0, 15.0],
-    "drift_noise": [3.0, 3.0],
+    "drift_noise": [1.0, 1.0],
     "drift_gain": [0.1, 0.2],
-    "timing": 0.27,  # seconds: the sigma of an untagged reading's age
+    "timing": 0.25,  # seconds: the sigma of an untagged reading's age
     "bridge": 0.3,  # steps of process noise that interpolating the window misses
 }
 START_SCALE = 1e4  # λ: loads known to a fifth
 SWITCHING_SCALE = 100.0
-MOST_SCALE = 1e3
+LEAST_SCALE, MOST_SCALE = 1e-4, 1e3
 TURN_VARIANCE = 1e-4  # of the common angle, once the state is turned to the PMUs
-UNSETTLED = 2e-3  # pu or radians
+UNSETTLED = 1e-2  # pu or radians
 
 
 class State(NamedTuple):
@@ -57,6 +58,7 @@ class State(NamedTuple):
     admittance: Complex[Array, "slot entry"]
     controls: Float[Array, " state"]
     log_level: Float[Array, ""]
+    mean_level: Float[Array, ""]
     activity: Float[Array, " state"]
     drift: Float[Array, "memory state"]
     doubt: Float[Array, ""]  # a λ to add to the whole window, at the start or after trouble
@@ -85,7 +87,7 @@ class Kalman:
         admittance = jnp.tile(admittances(m.solver.model, m.case_in_service), (self.slots, 1))
         drift = jnp.zeros((len(self.params["drift_memory"]), len(x)))
         start = zero + START_SCALE, jnp.int32(0), screen.init(m)
-        return State(belief, admittance, 0 * x, zero, 0 * x, drift, *start)
+        return State(belief, admittance, 0 * x, zero, zero, 0 * x, drift, *start)
 
     def step(self, state: State, frame: Frame) -> tuple[State, Info]:
         m, params, topology = self.meters, self.params, frame.topology
@@ -123,7 +125,7 @@ class Kalman:
         _, estimated = m.predict(admittance[0], jax.lax.stop_gradient(voltage(belief.mean[0])))
         watch = watch._replace(pmu=pmu_faults.follow(watch.pmu, jax.lax.stop_gradient(estimated)))
 
-        doubt = jnp.where(sound & (outcome.unsettled < UNSETTLED), 0.0, 10 * SWITCHING_SCALE)
+        doubt = jnp.where(sound & (outcome.unsettled < UNSETTLED), 0.0, 3 * SWITCHING_SCALE)
         adapted = self._adapt(state, frame, seen, belief.mean, noise, outcome, sound)
         failures = (state.failures + 1) * ~sound
         controls = self.process.controls(y, belief.mean[0])
@@ -280,7 +282,11 @@ class Kalman:
         params, period = self.params, self.params["period"]
         level = state.log_level + params["follow"] * noise.log_scale
         level += params["scada_follow"] * outcome.scada_excess
-        level = jnp.clip(level, jnp.log(params["least_scale"]), jnp.log(MOST_SCALE))
+        floor = LEAST_SCALE + params["floor_share"] * state.mean_level
+        level = jnp.clip(level, jnp.log(floor), jnp.log(MOST_SCALE))
+        # Capped, so that the swings after a fault are not remembered for minutes.
+        lately = jnp.minimum(jnp.exp(level + noise.log_scale), 10) - state.mean_level
+        mean_level = state.mean_level + lately * period / (period + params["floor_memory"])
         activity = state.activity * jnp.exp(-period / params["activity_memory"])
         activity += params["activity_gain"] * (noise.jump + outcome.jump)
         moved = _from_reference(mean[0] - state.belief.mean[0], frame.topology.reference)
@@ -288,8 +294,8 @@ class Kalman:
         # Coming in from the case's power flow is no drift, and neither is a switching.
         steady = ~seen.switched & (state.doubt == 0) & ~health.awaited(state.screen.health).any()
         drift = steady * (state.drift + blend * (moved - state.drift))
-        reset = jnp.zeros(()), 0 * state.activity, 0 * state.drift
-        return choose(sound, (level, jnp.minimum(activity, MOST_SCALE), drift), reset)
+        reset = jnp.zeros(()), state.mean_level, 0 * state.activity, 0 * state.drift
+        return choose(sound, (level, mean_level, jnp.minimum(activity, MOST_SCALE), drift), reset)
 
 
 def _from_reference(x: Float[Array, "... state"], reference: Int[Array, " bus"]) -> Array:

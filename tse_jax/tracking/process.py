@@ -69,6 +69,14 @@ class Process:
             * live
         )
 
+    def departure(self, y: Array, x: Array, later: Array) -> Float[Array, " state"]:
+        """The change of the controls, in usual steps, less what loads do with their voltage."""
+        before, n = self.controls(y, x), len(y)
+        is_load = jnp.tile((before[:n] < 0) & ~self.regulated, 2)
+        rise = later[:n] / x[:n]
+        change = self.controls(y, later) - before * jnp.where(is_load, jnp.append(rise, rise**2), 1)
+        return change / jnp.where(self.wander > 0, self.wander, jnp.inf)
+
     def rebalance(self, y: Array, x: Array, b: Array) -> Array:
         """One step back onto the zero injections."""
         return x - b @ (self.controls(y, x) * (self.wander == 0))

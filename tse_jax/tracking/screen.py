@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from tse_jax.solvers import wls
 from tse_jax.tracking import events, health, pmu_faults
-from tse_jax.tracking.base import Meters, Params, Status
+from tse_jax.tracking.base import Meters, Params, Status, Verdict
 from tse_jax.tracking.frames import Frame
 from tse_jax.tracking.phasors import Phasors, newest
 
@@ -50,18 +50,19 @@ def look(
 
     fresh = jnp.isfinite(frame.value) & meters.working(topology)[meters.scada]
     fresh &= frame.age < health.SILENT_AFTER + period
-    arrived = newest(meters, frame)
-    judged, decisions = jax.lax.stop_gradient((arrived, (meters, params, frame)))
-    meters, params, frame = decisions
+    arrived, leap = newest(meters, frame)
+    value = jnp.where(fresh, frame.value, 0)
+    # What follows only decides which readings count, and decisions have no derivative.
+    fixed = jax.lax.stop_gradient((arrived, leap, meters, params, frame, state))
+    judged, leap, meters, params, frame, state = fixed
     pmu = state.pmu
     if bad_data == "robust":
-        pmu = pmu_faults.judge(meters, pmu, frame, judged, params["period"], switched)
+        pmu = pmu_faults.judge(meters, pmu, frame, judged, leap, params["period"], switched)
     passed = pmu.verdict == 0
     found = events.detect(
         meters, params, state.events, frame, judged.only(passed), switched, bad_data == "published"
     )
     noted = health.record(state.health, jnp.where(fresh, frame.value, jnp.nan), params["period"])
-    value = jnp.where(fresh, frame.value, 0)
     return (
         Screen(topology.in_service, topology.reference, noted, pmu, found),
         Seen(value, fresh, arrived, arrived.only(passed), switched, rejoined),
@@ -81,19 +82,28 @@ def problem_without_readings(
     return wls.Problem(admittance, nothing, nothing, meters.constraints(topology), start, prior)
 
 
-def judge_scada(
+def test_innovations(
     meters: Meters,
     params: Params,
     state: Screen,
     seen: Seen,
     expected: Array,
-    surprising: Array,
+    known: Bool[Array, " scada"],
     blank: wls.Problem,
+    bad_data: str,
 ) -> Screen:
-    """The default tests. ``blank`` comes from ``problem_without_readings``."""
+    """Judge the fresh SCADA readings. ``known`` marks expected values that rest on readings."""
+    if bad_data == "off":
+        return state
     meters, params, seen, expected, blank = jax.lax.stop_gradient(
         (meters, params, seen, expected, blank)
     )
+    quiet = ~events.marked(params, state.events)
+    if bad_data == "published":  # eq. 14
+        failed = abs(seen.value - expected) >= params["psi"] * meters.sigma[meters.scada]
+        verdict = (failed & known & quiet) * Verdict.INNOVATION
+        verdict = jnp.where(seen.fresh, verdict, state.health.verdict)
+        return state._replace(health=state.health._replace(verdict=verdict))
 
     def audit(value: Array, weight: Array) -> Array:
         # The phasors are newer than the SCADA readings, so they count as no more exact.
@@ -102,9 +112,22 @@ def judge_scada(
         problem = blank._replace(value=rows, weight=weights)
         return health.normalised_residuals(meters.solver, problem, blank.anchor)[meters.scada]
 
-    calm = (state.events.unrest < 3) & ~events.marked(params, state.events)
-    judged = health.judge(meters, state.health, seen.fresh, expected, surprising, calm, audit)
+    testable = seen.fresh & (known | (state.health.doubts > 0))
+    score = health.scores(meters, state.health, expected, testable, state.events)
+    surprising = (score > params["psi"] ** 2) & ~health.awaited(state.health).any()
+    transient = state.events.unrest > health.TRANSIENT_UNREST
+    judged = health.judge(
+        meters, state.health, seen.fresh, expected, surprising, quiet, transient, audit
+    )
     return state._replace(health=judged)
+
+
+def dropped(state: Screen, which: Bool[Array, " scada"]) -> Screen:
+    """Note the readings that the check of the residuals has removed."""
+    verdict = jnp.where(which, Verdict.RESIDUAL, state.health.verdict)
+    return state._replace(
+        health=state.health._replace(verdict=verdict, doubts=state.health.doubts + which)
+    )
 
 
 def status(meters: Meters, state: Screen, frame: Frame, seen: Seen, converged: Array) -> Array:

@@ -1,0 +1,29 @@
+"""``make_tracker``: a tracker's own ``init`` and ``step``, for a loss or a loop of your own."""
+
+from typing import Any
+
+from tse_jax.api.track import rig_for
+from tse_jax.io.measurements import read_measurements
+from tse_jax.io.networks import read_network
+from tse_jax.io.sensors import read_sensors
+from tse_jax.io.switching import read_switching
+from tse_jax.tracking.base import Tracker
+from tse_jax.tracking.frames import Frame
+from tse_jax.tracking.run import record_steps
+
+
+def make_tracker(
+    network: Any, sensors: Any, measurements: Any, *, switching: Any = None, **options: Any
+) -> tuple[Tracker, Frame]:
+    """The tracker that ``track`` would run, and its frames, stacked for ``jax.lax.scan``.
+
+    The tracker is a pytree and a dataclass, with ``init()``, ``step(state, frame)`` and a dict of
+    ``params``. A step returns the next state and an info with the complex ``voltage`` of each
+    bus, ``tracker.lag`` steps earlier. docs/tuning.md has an example.
+    """
+    network = read_network(network)
+    sensors = read_sensors(sensors, network)
+    rig = rig_for(network, sensors, options)
+    readings = read_measurements(measurements, sensors)
+    switchings = read_switching(switching, network, origin=readings.origin)
+    return rig.tracker, rig.framer.frames(readings, switchings, record_steps(rig, readings), 1)

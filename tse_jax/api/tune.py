@@ -1,0 +1,84 @@
+"""``tune``: learn a tracker's parameters by gradients through whole runs."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tse_jax.api.track import rig_for
+from tse_jax.errors import InputError, require_count
+from tse_jax.io.measurements import read_measurements
+from tse_jax.io.networks import read_network
+from tse_jax.io.sensors import read_sensors
+from tse_jax.io.switching import read_switching
+from tse_jax.io.trajectories import read_trajectory
+from tse_jax.io.tuned import tuned_dataset
+from tse_jax.simulation.telemetry import Telemetry
+from tse_jax.studies import curricula
+from tse_jax.studies.tuning import descend
+
+ITERATIONS = {"kalman": 8}  # the others are far cheaper, and take 30
+
+
+def tune(
+    network: Any,
+    sensors: Any,
+    truth: Any = None,
+    *,
+    measurements: Any = None,
+    switching: Any = None,
+    telemetry: dict[str, Any] | None = None,
+    score_from: float | None = None,
+    per_sensor: bool = False,
+    iterations: int | None = None,
+    batch: int = 2,
+    learning_rate: float = 0.2,
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Learned parameters and their loss curves. Pass the result, or its file, as ``tuned=``.
+
+    Give a ``truth`` (or a list of them), from which ``batch`` runs are drawn for each iteration,
+    or recorded ``measurements``, whose predictive likelihood is then raised. ``per_sensor`` also
+    learns each sensor's weight, and for ``forecast`` its own k, alpha and beta. ``options`` are
+    those of ``track``.
+    """
+    if (truth is None) == (measurements is None):
+        raise InputError("give either truth= or measurements= to learn from, but not both")
+    if not (isinstance(learning_rate, Real) and 0 < learning_rate <= 10):
+        raise InputError(f"learning_rate={learning_rate!r}: give a number such as 0.2")
+    require_count("batch", batch)
+    require_count("iterations", iterations or 0, least=0)
+    network = read_network(network)
+    sensors = read_sensors(sensors, network)
+    rig = rig_for(network, sensors, options | {"detect_outages": False})
+    estimator = rig.options.estimator
+
+    if truth is None:
+        readings = read_measurements(measurements, sensors)
+        switchings = read_switching(switching, network, origin=readings.origin)
+        curriculum, truths = curricula.from_record(rig, readings, switchings), []
+        batch = min(batch, len(curriculum.validation))
+    else:
+        several = truth if isinstance(truth, list | tuple) else [truth]
+        truths = [read_trajectory(each, network) for each in several]
+        simulated = Telemetry.from_mapping(telemetry)
+        curriculum = curricula.from_truths(rig, truths, simulated, seed, score_from)
+
+    tracker = curricula.for_tuning(rig, curriculum)
+    starts = curricula.starting_points(tracker, curriculum, per_sensor, len(truths))
+    iterations = ITERATIONS.get(estimator, 30) if iterations is None else iterations
+    tuned = descend(tracker, starts, curriculum, iterations, batch, learning_rate, progress)
+    dataset = tuned_dataset(rig.options.tuned | tuned.params, network, sensors, estimator)  # type: ignore[operator]
+    dataset["training_loss"] = "iteration", tuned.training_loss
+    dataset["validation_loss"] = "iteration", tuned.validation_loss
+    if "control" in dataset.dims:
+        labels, regulated = network.buses.label, np.asarray(tracker.process.regulated)
+        second = np.char.add(np.where(regulated, "V ", "Q "), labels)
+        dataset["control"] = np.concatenate([np.char.add("P ", labels), second])
+    return dataset.assign_coords(iteration=np.arange(len(tuned.training_loss))).assign_attrs(
+        learned_from="truth" if truths else "measurements", best_iteration=tuned.best_iteration
+    )

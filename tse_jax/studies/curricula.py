@@ -1,0 +1,151 @@
+"""What a tracker is tuned on, and the parameters that the tuning starts from."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from tse_jax.errors import InputError
+from tse_jax.grid.topology import Switching
+from tse_jax.sensors.table import Readings
+from tse_jax.simulation.telemetry import Telemetry, build_source, draw_readings
+from tse_jax.simulation.trajectory import switching_of, voltages_at
+from tse_jax.studies.lessons import Lesson, make_lesson, rehearse
+from tse_jax.studies.metrics import SETTLING, first_scored
+from tse_jax.studies.tuning import Curriculum
+from tse_jax.tracking.base import Params
+from tse_jax.tracking.build import Rig
+from tse_jax.tracking.kalman import DEFAULTS, Kalman
+from tse_jax.tracking.process import Process, polar
+from tse_jax.tracking.run import record_steps
+
+VALIDATION_DRAWS = 2
+SEGMENT = 1000  # steps of a long record that one lesson takes
+MOST_SEGMENTS = 8
+FOLD = 25  # steps in a stretch; every fourth stretch of a record is held out
+MODES = 24
+HORIZONS = (0.5, 4.0)  # seconds over which the controls' joint movement is learned
+KEPT_WANDER = 0.45  # beside the learned modes, for disturbances that the training lacked
+
+
+def from_truths(
+    rig: Rig,
+    truths: Sequence[xr.Dataset],
+    telemetry: Telemetry,
+    seed: int,
+    score_from: float | None,
+) -> Curriculum:
+    """Fresh noise and delays for every lesson; the first draws are held out for validation."""
+    network, clock = rig.framer.network, rig.framer.clock
+    sources = [build_source(network, rig.framer.sensors, truth, telemetry) for truth in truths]
+    slots = int(np.ceil(telemetry.pmu_rate * clock.period)) if rig.tracker.meters.n_phasor else 1
+
+    def draw(n: int) -> Lesson:
+        truth, source = truths[n % len(truths)], sources[n % len(truths)]
+        steps = clock.span(*truth.time.values[[0, -1]])
+        time = np.array(steps) * clock.period
+        counted = time >= first_scored(truth, score_from)
+        if not counted.any():
+            raise InputError(f"score_from={score_from} is past the end of the truth; lower it")
+        readings, switching = draw_readings(source, seed, n)[0], switching_of(truth, network)
+        return make_lesson(
+            rig, readings, switching, steps, counted, voltages_at(truth, time), slots
+        )
+
+    held_out = max(VALIDATION_DRAWS, len(truths))
+    return Curriculum(lambda n: draw(held_out + n), [draw(n) for n in range(held_out)], True)
+
+
+def from_record(rig: Rig, readings: Readings, switching: Switching) -> Curriculum:
+    """The loss is the surprise at each step's readings, so no truth is needed."""
+    steps, period = record_steps(rig, readings), rig.options.period
+    if len(steps) < SETTLING / period + 4 * FOLD:
+        raise InputError(f"{len(steps)} steps are too few to tune on; give a longer record")
+    count = int(np.clip(len(steps) // SEGMENT, 1, MOST_SEGMENTS))
+    length = min(len(steps), SEGMENT)
+    segments = [
+        steps[a : a + length] for a in np.linspace(0, len(steps) - length, count, dtype=int)
+    ]
+    since = np.arange(length) - int(SETTLING / period)
+    held_out = since // FOLD % 4 == 2
+    slots = max(rig.framer.frames(readings, switching, s, 1).phasor.shape[1] for s in segments)
+
+    def lessons(counted: np.ndarray) -> list[Lesson]:
+        counted = counted & (since >= 0)
+        return [make_lesson(rig, readings, switching, s, counted, None, slots) for s in segments]
+
+    training = lessons(~held_out)
+    return Curriculum(lambda n: training[n % count], lessons(held_out), False)
+
+
+def for_tuning(rig: Rig, curriculum: Curriculum) -> Any:
+    """The rig's tracker; a Kalman tracker with room for a step's readings in one batch."""
+    tracker = rig.tracker
+    if not isinstance(tracker, Kalman):
+        return tracker
+    most = max(np.isfinite(e.frame.value).sum() for lesson in curriculum.validation for e in lesson)
+    scada = min(-(-int(most + 4) // 8) * 8, tracker.meters.n_scada)
+    return replace(tracker, room=scada + 2 * tracker.meters.n_phasor)
+
+
+def starting_points(
+    tracker: Any, curriculum: Curriculum, per_sensor: bool, truths: int
+) -> list[Params]:
+    """The tracker's own parameters, in the shapes to be learned, and any better first guess."""
+    own, m = jax.device_get(tracker.params), tracker.meters
+    start = {"weight": own["weight"] * np.ones(len(m.sigma))} if per_sensor else {}
+    if not isinstance(tracker, Kalman):
+        shape = np.ones(m.n_scada if per_sensor else ())
+        start |= {name: own[name] * shape for name in ("k", "alpha", "beta") if name in own}
+        return [start or {"weight": own["weight"] * np.ones(len(m.sigma))}]
+    start |= {name: own[name] for name in DEFAULTS if np.all(own[name] > 0)}
+    start["wander"] = own["wander"] * np.ones(len(own["modes"]))
+    if own["modes"].size:
+        return [start | {"modes": own["modes"]}]
+    start["modes"] = np.zeros((len(own["modes"]), min(MODES, len(own["modes"]))))
+    lessons = [curriculum.training(n) for n in range(max(truths, 1))]
+    changes = np.vstack([_changes(tracker, start, lesson) for lesson in lessons])
+    modes = _modes(changes, start["modes"].shape[1], np.count_nonzero(tracker.process.wander))
+    return [start, start | {"modes": modes, "wander": KEPT_WANDER * start["wander"]}]
+
+
+def _changes(tracker: Kalman, params: Params, lesson: Lesson) -> np.ndarray:
+    """How the controls moved, in usual steps: in truth if there is one, else as estimated."""
+    period = float(tracker.params["period"])
+    if lesson[0].exact is None:
+        voltage, horizons = rehearse(tracker, params, lesson).voltage, HORIZONS[1:]
+    else:
+        voltage, horizons = np.stack([exercise.exact for exercise in lesson]), HORIZONS  # type: ignore[misc]
+    lag = tracker.lag
+    voltage, frames = voltage[lag:], [exercise.frame for exercise in lesson[: len(lesson) - lag]]
+    topology = jax.tree.map(lambda *x: np.stack(x), *[frame.topology for frame in frames])
+    counted = np.array([exercise.weight > 0 for exercise in lesson])
+    counted = counted[lag:] if lesson[0].exact is not None else counted[: len(voltage)]
+    steps = np.array(_control_steps(tracker.process, voltage, topology))
+    sound = counted[1:] & (topology.in_service[1:] == topology.in_service[:-1]).all(1)
+    steps[~sound] = np.nan
+    spans = [min(max(round(horizon / period), 1), len(steps)) for horizon in horizons]
+    windows = np.lib.stride_tricks.sliding_window_view
+    changes = np.vstack([windows(steps, span, axis=0).sum(-1) / span**0.5 for span in spans])
+    return changes[np.isfinite(changes).all(1)]
+
+
+@jax.jit
+def _control_steps(process: Process, voltage: jax.Array, topology: Any) -> jax.Array:
+    def one(x: tuple) -> jax.Array:
+        return process.departure(process.admittance(x[2]), polar(x[0]), polar(x[1]))
+
+    later = jax.tree.map(lambda x: x[1:], topology)
+    return jax.lax.map(one, (voltage[:-1], voltage[1:], later))
+
+
+def _modes(changes: np.ndarray, count: int, total_variance: float) -> np.ndarray:
+    """The main directions of the changes. λ supplies the size, so large ones count for less."""
+    size = np.linalg.norm(changes, axis=1, keepdims=True)
+    shapes = changes / np.sqrt(size + 1e-3)
+    variance, direction = np.linalg.eigh(shapes.T @ shapes)
+    variance = np.maximum(variance, 0) * total_variance / max(variance.sum(), 1e-6)
+    return (direction * np.sqrt(variance))[:, ::-1][:, :count]
