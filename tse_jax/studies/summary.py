@@ -38,6 +38,11 @@ def summarise(result: xr.Dataset) -> dict[str, Any]:
             np.isnan(result.vm.values).any(0, where=worked[:, None])
         ],
     }
+    if "outage_time" in result:
+        found = listed(result, "outage")
+        if found.time.dtype.kind == "M":
+            found["time"] = found.time.map(pd.Timestamp.isoformat)
+        summary["outages"] = found.to_dict("records")
     return summary | {
         k: result.attrs[k] for k in ("mape", "mae", "scored_from") if k in result.attrs
     }

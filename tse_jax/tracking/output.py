@@ -8,6 +8,7 @@ import xarray as xr
 
 from tse_jax.tracking.base import Info, Status, Verdict
 from tse_jax.tracking.build import Rig
+from tse_jax.tracking.outages import Decision
 
 PER_STEP = {"status": np.int8, "iterations": np.int32, "objective": float, "event": bool}
 UNITS = {"vm": "pu", "va": "degrees", "vm_sigma": "pu", "va_sigma": "degrees"}
@@ -29,6 +30,7 @@ class Collector:
         self.estimated = np.zeros((len(steps), rig.framer.network.n_bus), dtype=bool)
         self.per_bus: dict[str, np.ndarray] = {}
         self.rejections: list[dict[str, np.ndarray]] = []
+        self.outages: list[dict[str, np.ndarray]] = []
 
     def add(self, block: range, infos: Info) -> None:
         into, take = self._overlap(block, 0)
@@ -42,6 +44,10 @@ class Collector:
             self.per_bus[name][into] = values[take]
         if not self.rejections or np.any(infos.verdict):
             self.rejections.append(rejections(self.rig, block, infos))
+        if isinstance(infos.extra, Decision):
+            found = outages(self.rig, range(block.start, min(block.stop, self.steps.stop)), infos)
+            if not self.outages or len(found["time"]):
+                self.outages.append(found)
 
     def dataset(self) -> xr.Dataset:
         network, options = self.rig.framer.network, self.rig.options
@@ -56,6 +62,8 @@ class Collector:
         for name in self.rejections[0]:
             column = np.concatenate([part[name] for part in self.rejections])
             variables[f"rejected_{name}"] = "rejection", column
+        for name in self.outages[0] if self.outages else ():
+            variables[f"outage_{name}"] = "outage", np.concatenate([o[name] for o in self.outages])
         time = step_times(self.steps, options.period)
         attrs = {
             "network": network.name,
@@ -84,6 +92,19 @@ def voltages(infos: Info) -> dict[str, np.ndarray]:
     if infos.vm_sigma is None or infos.va_sigma is None:
         return polar
     return polar | {"vm_sigma": np.asarray(infos.vm_sigma), "va_sigma": np.degrees(infos.va_sigma)}
+
+
+def outages(rig: Rig, block: range, infos: Info) -> dict[str, np.ndarray]:
+    """The switchings decided in some steps, with the branches that would fit the data as well."""
+    decided, labels = infos.extra, rig.framer.network.branch_labels
+    step = np.flatnonzero(decided.branch[: len(block)] >= 0)
+    return {
+        "time": step_times(block, rig.options.period)[step],
+        "branch": labels[decided.branch[step]],
+        "in_service": decided.in_service[step].astype(np.int8),
+        "probability": decided.probability[step],
+        "alternatives": np.array([" ".join(labels[k[k >= 0]]) for k in decided.rivals[step]], str),
+    }
 
 
 def rejections(rig: Rig, block: range, infos: Info) -> dict[str, np.ndarray]:

@@ -1,0 +1,140 @@
+"""How well one topology explains the latest readings together with the earlier injections.
+
+A switching moves the flows but leaves what each bus injects nearly as it was. So P and Q of each
+load, and P and |V| of each generator, enter as loose readings. Every residual follows Student's t
+with a common scale that is fitted too, because readings of different ages disagree during swings.
+"""
+
+from dataclasses import fields
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+from numpy.typing import NDArray
+
+from tse_jax.grid.network import PV, SLACK, Network
+from tse_jax.sensors.model import admittances
+from tse_jax.sensors.table import Sensors
+from tse_jax.solvers import wls
+from tse_jax.solvers.choose import choose_solver
+from tse_jax.solvers.scale import constraint_penalty
+from tse_jax.solvers.system import Solver, solve_once
+
+POWER_CHANGE = 0.01  # sigma of an injection across an event, over the bus's load and generation
+VOLTAGE_CHANGE = 0.002  # pu, at a generator
+TAILS = 4.0  # Student's degrees of freedom
+# The least scale at each iteration. It starts wide, or the misfit of the start would pass for
+# a few outliers and never be mended.
+ANNEALING = (1000.0, 200.0, 50.0, 15.0, 5.0, 2.0, 1.0, 1.0, 1.0)
+DAMPING = 1.0  # weight on each step of a voltage, for whatever nothing observes
+
+
+class Rows(NamedTuple):
+    """The model. Its rows: the sensors, then P, Q and |V| of each bus, then imaginary parts."""
+
+    solver: Solver
+    bus: Int[Array, " row"]
+    branch: Int[Array, " row"]
+    device: Int[Array, " row"]  # -1 for an injection
+    change: Float[Array, "3 bus"]  # the sigmas of the injections; infinite for what is free
+    passive: Bool[Array, " bus"]  # known to inject nothing
+
+    def join(self, real: Array, injections: Array, imaginary: Array) -> Array:
+        return jnp.concatenate([real, injections.ravel(), imaginary])
+
+    def injections(self, in_service: Array, voltage: Array) -> Float[Array, "3 bus"]:
+        model = self.solver.model
+        rows = wls.predict(self.solver, admittances(model, in_service), voltage)
+        return rows[model.n_sensor - self.change.size : model.n_sensor].reshape(3, -1)
+
+
+class Evidence(NamedTuple):
+    value: Float[Array, " row"]
+    weight: Float[Array, " row"]  # 0 where there is no value
+    start: Complex[Array, " bus"]
+
+
+class Fit(NamedTuple):
+    cost: Float[Array, ""]  # minus the log-likelihood, but for a constant; infinite if it failed
+    scale: Float[Array, ""]
+    square: Float[Array, " row"]  # residuals, in their own sigmas
+    voltage: Complex[Array, " bus"]
+
+
+def freedom(rows: Rows, evidence: Evidence) -> Array:
+    """The injections alone fix the state, so each reading is one degree of freedom."""
+    return jnp.maximum(((evidence.weight > 0) & (rows.device >= 0)).sum(), 1)
+
+
+def row_costs(square: Array, scale: Array) -> Array:
+    return (TAILS + 1) / 2 * jnp.log1p(square / (TAILS * scale**2))
+
+
+def trust(square: Array, scale: Array | float) -> Array:
+    """The share of its weight that a row keeps, in iteratively reweighted least squares."""
+    return TAILS / (TAILS + square / scale**2)
+
+
+def problem(
+    admittance: Array, evidence: Evidence, share: Array | float, voltage: Array
+) -> wls.Problem:
+    damping = wls.polar_prior(voltage, jnp.array(DAMPING), jnp.array(DAMPING))
+    weight = evidence.weight * share
+    return wls.Problem(admittance, evidence.value, weight, jnp.zeros(0), voltage, damping)
+
+
+def fit(rows: Rows, evidence: Evidence, in_service: Array, excused: Bool[Array, " row"]) -> Fit:
+    """The likeliest state and scale. ``excused`` rows are left out at no cost."""
+    solver, count = rows.solver, freedom(rows, evidence)
+    admittance = admittances(solver.model, in_service)
+    evidence = evidence._replace(weight=evidence.weight * ~excused)
+
+    def iterate(carry: tuple, least: Array) -> tuple[tuple, None]:
+        _, _, voltage, scale = carry
+        system, rhs = wls.linearise(solver, problem(admittance, evidence, 1.0, voltage), voltage)
+        square = evidence.weight * rhs.residual**2
+        for _ in range(3):
+            scale = jnp.sqrt((1 + 1 / TAILS) * trust(square, scale) @ square / count)
+            scale = jnp.maximum(scale, least)
+        weight = evidence.weight * trust(square, scale)
+        step = solve_once(solver, system._replace(weight=weight), rhs).voltage
+        return (square, voltage, wls.advance(voltage, step), scale), None
+
+    first = 0 * evidence.value, evidence.start, evidence.start, jnp.array(ANNEALING[0])
+    (square, voltage, _, scale), _ = jax.lax.scan(iterate, first, jnp.array([*ANNEALING, 1.0]))
+    cost = count * jnp.log(scale) + row_costs(square, scale).sum()
+    return Fit(jnp.where(jnp.isfinite(cost), cost, jnp.inf), scale, square, voltage)
+
+
+def build_rows(
+    network: Network, sensors: Sensors, solver: str, zero_injection: NDArray[np.int64]
+) -> Rows:
+    """``sensors`` in the tracker's order."""
+    n = network.n_bus
+    kind = np.repeat(["p_injection", "q_injection", "vm"], n)
+    added = {"kind": kind, "bus": np.tile(np.arange(n), 3), "branch": np.full(3 * n, -1)}
+    added |= {"name": kind, "device": kind}
+    columns = {f.name: added.get(f.name, np.ones(3 * n)) for f in fields(sensors)}
+    both = Sensors(**{k: np.concatenate([getattr(sensors, k), v]) for k, v in columns.items()})
+    backend = choose_solver(network, both, solver, ())
+    device = np.append(np.unique(sensors.device, return_inverse=True)[1], np.full(3 * n, -1))
+    per_row = (x[np.asarray(backend.model.row_sensor)] for x in (both.bus, both.branch, device))
+    change = _change(network, sensors, zero_injection)
+    return Rows(backend, *jax.device_put((*per_row, change, np.isin(np.arange(n), zero_injection))))
+
+
+def _change(network: Network, sensors: Sensors, zero_injection: NDArray[np.int64]) -> np.ndarray:
+    g, kind, n = network.generators, network.buses.type, network.n_bus
+    size = abs(network.buses.load) + np.bincount(g.bus, abs(g.power) * g.in_service, n)
+    # The slack's output in a case is often a placeholder.
+    size[kind == SLACK] = np.maximum(size[kind == SLACK], size.max())
+    meter = constraint_penalty(sensors) ** -0.5
+    typical = size.sum() / max(np.count_nonzero(size), 1)
+    power = np.maximum(POWER_CHANGE * np.maximum(size, 0.2 * typical), 0.3 * meter)
+    regulated = (kind == SLACK) | ((kind == PV) & (np.bincount(g.bus, g.in_service, n) > 0))
+    reactive = np.where(regulated, np.inf, power)
+    change = np.stack([power, reactive, np.where(regulated, VOLTAGE_CHANGE, np.inf)])
+    change[:, zero_injection] = [[0.3 * meter], [0.3 * meter], [np.inf]]
+    return change
