@@ -1,0 +1,155 @@
+"""``Stream``: the tracker of ``track``, fed as the data arrive."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from tse_jax.api.track import for_user, rig_for
+from tse_jax.errors import InputError
+from tse_jax.grid.topology import NO_SWITCHING, Switching
+from tse_jax.io.files import as_path
+from tse_jax.io.measurements import read_measurements
+from tse_jax.io.networks import read_network
+from tse_jax.io.resume import load_checkpoint, save_checkpoint
+from tse_jax.io.sensors import read_sensors
+from tse_jax.io.switching import read_switching
+from tse_jax.sensors.table import Readings
+from tse_jax.tracking.backlog import as_rows
+from tse_jax.tracking.run import warn_of_blind_spots
+from tse_jax.tracking.stream import LAST_TIME, Runner
+
+
+class Stream:
+    """Push readings and switchings as they come, and get each estimate when it is due.
+
+    The ``options`` are those of ``track``, and so are the estimates: each is one step of its
+    result. Making a stream compiles the tracker. docs/live.md has the rules for late data.
+    """
+
+    def __init__(self, network: Any, sensors: Any, **options: Any) -> None:
+        self._network = read_network(network)
+        self._sensors = read_sensors(sensors, self._network)
+        rig = rig_for(self._network, self._sensors, options)
+        warn_of_blind_spots(rig)
+        self._runner = Runner(rig)
+        self._fingerprint = self._runner.fingerprint()
+        self._origin: pd.Timestamp | None = None  # of dated input
+        self._timed = False  # whether the form of the times is settled
+        self._early: list[Any] = []  # dated switchings, until the readings give an origin
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Readings and estimates so far, and how many readings were late, repeated or dropped."""
+        return asdict(self._runner.counts)
+
+    def push(self, measurements: Any = None, *, switching: Any = None) -> list[xr.Dataset]:
+        """Take any table that ``track`` takes, or a list of rows as dicts.
+
+        Returns the estimates that the new time stamps make due. If it raises, it took nothing.
+        """
+        readings = self._readings(_table(measurements))
+        origin = self._origin if self._timed or readings is None else readings.origin
+        rows = None if readings is None else as_rows(readings, self._shift(readings.origin))
+        for switchings in self._switchings(_table(switching), origin, readings is not None):
+            self._runner.switch(switchings)
+        if readings is not None and rows is not None:
+            self._origin, self._timed = origin, True
+            repeated = readings.counts.get("repeated", 0)
+            self._runner.counts.readings += repeated
+            self._runner.counts.repeated += repeated
+            self._runner.add(rows)
+            self._runner.see(rows["received"])
+        return self._for_user(self._runner.due())
+
+    def advance(self, time: Any) -> list[xr.Dataset]:
+        """Say that all readings up to ``time`` have been pushed, and get what is then due."""
+        try:
+            date = None if isinstance(time, Real) else pd.Timestamp(time)
+            seconds = float(time) if date is None else self._shift(date)
+        except InputError:
+            raise
+        except (ValueError, TypeError, AttributeError):
+            seconds = float("nan")
+        if not abs(seconds) < LAST_TIME or date is pd.NaT:
+            raise InputError(f"time={time!r}: give seconds or a date, as in the measurements")
+        if not self._timed:
+            return []
+        self._shift(date)
+        self._runner.advance(seconds)
+        return self._for_user(self._runner.due())
+
+    def finish(self) -> list[xr.Dataset]:
+        """The estimates that are still waiting, up to the last reading."""
+        return self._for_user(self._runner.finish())
+
+    def save(self, path: str | Path) -> None:
+        """Write a checkpoint, whole or not at all."""
+        origin = self._origin
+        notes = {"timed": self._timed, "origin": origin and origin.isoformat()}
+        save_checkpoint(as_path(path, "a path"), self._runner, self._fingerprint, notes)
+
+    def resume(self, path: str | Path) -> bool:
+        """Go on from a checkpoint. False if there is none; with a warning if it does not fit."""
+        notes = load_checkpoint(as_path(path, "a path"), self._runner, self._fingerprint)
+        if notes is not None:
+            self._timed, self._origin = (
+                notes["timed"],
+                notes["origin"] and pd.Timestamp(notes["origin"]),
+            )
+        return notes is not None
+
+    def _readings(self, table: Any) -> Readings | None:
+        try:
+            readings = None if table is None else read_measurements(table, self._sensors)
+        except InputError as error:
+            if "has no readings" not in str(error):  # a scan may well have failed as a whole
+                raise
+            return None
+        return readings if readings is not None and len(readings) else None
+
+    def _switchings(self, table: Any, origin: Any, with_readings: bool) -> list[Switching]:
+        settled = self._timed or with_readings
+        try:
+            found = read_switching(table, self._network, origin=origin)
+        except InputError as error:
+            if settled or "has dates" not in str(error) or "\n" in str(error):
+                raise
+            self._early.append(table)
+            found = NO_SWITCHING
+        if not settled:
+            return [found]
+        early = [read_switching(held, self._network, origin=origin) for held in self._early]
+        self._early = []
+        return [*early, found]
+
+    def _shift(self, origin: pd.Timestamp | None) -> float:
+        """Seconds from the stream's origin to another."""
+        if not self._timed:
+            return 0.0
+        if _form(origin) != _form(self._origin):
+            raise InputError(
+                f"these times are {_form(origin)}, and the earlier ones {_form(self._origin)}; "
+                "use one form throughout"
+            )
+        return 0.0 if origin is None else (origin - self._origin).total_seconds()
+
+    def _for_user(self, estimates: Iterable[xr.Dataset]) -> list[xr.Dataset]:
+        return [for_user(e, self._network, self._origin).isel(time=0) for e in estimates]
+
+
+def _form(origin: pd.Timestamp | None) -> str:
+    if origin is None:
+        return "seconds"
+    return "dates without a zone" if origin.tz is None else "dates with a zone"
+
+
+def _table(source: Any) -> Any:
+    """None if it has no rows."""
+    if isinstance(source, list):
+        source = pd.DataFrame(source)
+    return None if isinstance(source, pd.DataFrame) and source.empty else source
