@@ -63,6 +63,7 @@ class Source:
 
     n_report: int = field(metadata={"static": True})  # enough for the shortest cycle
     n_device: int = field(metadata={"static": True})
+    evenly_sampled: bool = field(metadata={"static": True})  # then a time's sample needs no search
     time: Float[Array, " sample"]
     scada: Float[Array, "sample scada"]
     frame_time: Float[Array, " frame"]
@@ -106,7 +107,8 @@ def build_source(
         np.array([telemetry.cycle, telemetry.link, telemetry.scan], dtype=float),
     )
     faults = parse_faults(telemetry.faults, sensors)
-    return Source(n_report, len(devices), *jax.device_put(arrays), faults=faults)  # type: ignore[misc]
+    even = len(time) > 1 and bool(np.ptp(np.diff(time)) < 1e-9 * (time[1] - time[0]))
+    return Source(n_report, len(devices), even, *jax.device_put(arrays), faults=faults)  # type: ignore[misc]
 
 
 def exact_values(network: Network, sensors: Sensors, truth: xr.Dataset) -> np.ndarray:
@@ -126,7 +128,8 @@ def _exact(model: Any, voltage: Array, in_service: Array) -> Array:
 def run_key(seed: int, run: Any) -> PRNGKeyArray:
     if not isinstance(seed, Integral | jax.Array) or not 0 <= int(seed) < 2**63:
         raise InputError(f"seed={seed!r}: give a whole number, 0 or more")
-    return jax.random.fold_in(jax.random.key(seed), run)
+    # On a CPU the default generator is lowered as a loop, which is slow to compile and to run.
+    return jax.random.fold_in(jax.random.key(seed, impl="philox4x32"), run)
 
 
 def draw_reports(source: Source, key: PRNGKeyArray) -> Reports:
@@ -139,7 +142,7 @@ def draw_reports(source: Source, key: PRNGKeyArray) -> Reports:
     received, taken = sent + link, jnp.maximum(sent - scan, source.time[0])
 
     sigma = source.sigma[source.scada_sensors]
-    sound = _sample(source, taken) + sigma * jax.random.normal(noise, taken.shape)
+    sound = _sample(source, taken) + sigma * _normal(noise, taken.shape)
     value = sound
     for i, fault in enumerate(source.faults):
         last = jnp.maximum((received < fault.start).sum(0, keepdims=True) - 1, 0)
@@ -156,7 +159,7 @@ def draw_frame(source: Source, key: PRNGKeyArray, frame: Int[Array, ""]) -> tupl
     """The phasors of one frame, and which of them a fault spoiled."""
     key = jax.random.fold_in(key, frame + 1)
     sigma = source.sigma[source.phasor_sensors]
-    re, im = sigma * jax.random.normal(key, (2, len(sigma)))
+    re, im = sigma * _normal(key, (2, len(sigma)))
     value = sound = source.phasor[frame] + jax.lax.complex(re, im)
     for i, fault in enumerate(source.faults):
         held = source.phasor[jnp.maximum(jnp.searchsorted(source.frame_time, fault.start) - 1, 0)]
@@ -189,10 +192,19 @@ def draw_readings(source: Source, seed: int, run: int = 0) -> tuple[Readings, np
     return Readings(received, taken, sensor.astype(np.int32), value, angle), spoiled
 
 
+def _normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Drawn in float32, which XLA vectorises. The tails end at 5.4 sigma, one draw in 10**7."""
+    return jax.random.normal(key, shape, jnp.float32).astype(float)
+
+
 def _sample(source: Source, at: Float[Array, "report scada"]) -> Array:
     """The exact SCADA values at each sensor's own times."""
     time = source.time
-    before = jnp.clip(jnp.searchsorted(time, at, side="right") - 1, 0, len(time) - 1)
+    if source.evenly_sampled:
+        before = ((at - time[0]) * ((len(time) - 1) / (time[-1] - time[0]))).astype(jnp.int32)
+    else:
+        before = jnp.searchsorted(time, at, side="right") - 1
+    before = jnp.clip(before, 0, len(time) - 1)
     after = jnp.minimum(before + 1, len(time) - 1)
     share = (at - time[before]) / jnp.where(after > before, time[after] - time[before], jnp.inf)
     a, b = (jnp.take_along_axis(source.scada, index, axis=0) for index in (before, after))

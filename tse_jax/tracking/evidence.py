@@ -47,13 +47,14 @@ def weigh_phasors(
     """The innovation's covariance is ``settled + scale * noise``, and more after a jump."""
     grid = jnp.array(LOG_SCALES)
 
-    def hypotheses(log_scale: Array) -> tuple[Array, Array]:
-        w = whitener(settled + jnp.exp(log_scale) * noise)
+    def hypotheses(w: Array) -> tuple[Array, Array]:
         white = w @ innovation
         odds, square = jumps(white, w @ effect, params["jump_prior"])
         return jnp.log(jnp.diag(w)).sum() - white @ white / 2 + jnp.append(odds, 0.0), square
 
-    likelihood, square = jax.vmap(hypotheses)(grid)
+    # One at a time: jaxlib's batched LAPACK calls can deadlock when several run at once.
+    whiteners = jax.lax.map(whitener, settled + jnp.exp(grid)[:, None, None] * noise)
+    likelihood, square = jax.vmap(hypotheses)(whiteners)
     prior = jax.nn.log_softmax(-jnp.where(grid > 0, params["rise"], -params["fall"]) * grid)
     joint = prior[:, None] + likelihood
     posterior = jax.nn.softmax(joint, axis=None)
