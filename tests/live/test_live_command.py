@@ -1,0 +1,288 @@
+import json
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hydra import compose, initialize_config_module
+
+from tse_jax import InputError
+from tse_jax.cli import live
+from tse_jax.io.c37118.channels import frames_of
+from tse_jax.io.c37118.configuration import encode_configuration
+from tse_jax.io.c37118.data import Layout
+from tse_jax.io.c37118.replay import Replay
+from tse_jax.io.journal import Journal
+
+START = 1_700_000_000
+FLOAT32 = {"rtol": 0, "atol": 1e-4}  # what the frames carry
+
+
+@pytest.fixture
+def keys(grid, tmp_path):
+    """SCADA rows and the trip, written in advance and dated."""
+
+    def dated(seconds):
+        return pd.Timestamp(START, unit="s", tz="UTC") + pd.to_timedelta(seconds.round(3), "s")
+
+    scada = grid.table[grid.table.angle.isna()][["received", "sensor", "value"]]
+    scada.assign(received=dated(scada.received)).to_csv(tmp_path / "m.csv", index=False)
+    grid.trip.assign(time=dated(grid.trip.time)).to_csv(tmp_path / "w.csv", index=False)
+    grid.sensor_table.to_csv(tmp_path / "s.csv", index=False)
+    files = {"sensors": "s.csv", "measurements": "m.csv", "switching": "w.csv", "out": "out"}
+    return [
+        "network=case9",
+        "estimator=forecast",
+        *(f"{k}={tmp_path / v}" for k, v in files.items()),
+    ]
+
+
+@pytest.fixture(autouse=True)
+def no_pictures(request, monkeypatch):
+    if "replay" not in request.node.name:
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+def run(*keys):
+    with initialize_config_module("tse_jax.conf", version_base="1.3"):
+        live.run(compose("live", list(keys)))
+
+
+def run_until(monkeypatch, second, *keys):
+    """Run as a user would who presses Ctrl-C on seeing the estimate for a time."""
+    write = Journal.write
+
+    def watched(journal, estimate):
+        if estimate.time.item() == START + second:
+            signal.raise_signal(signal.SIGINT)
+        return write(journal, estimate)
+
+    monkeypatch.setattr(Journal, "write", watched)
+    run("duration=60", *keys)
+
+
+def results(folder):
+    summary = json.loads((folder / "out/summary.json").read_text())
+    return xr.load_dataset(folder / "out/estimate.nc"), summary
+
+
+def frames(grid, after=-1, until=99):
+    pmu = grid.rows[grid.sensors.is_phasor[grid.rows["sensor"]]]
+    return [(START + t, z) for t, z in frames_of(pmu, grid.sensors) if after < t <= until]
+
+
+@contextmanager
+def sender(grid, *connections):
+    """Plays a script on each connection: bytes to send, or a function to wait on."""
+
+    def serve():
+        for script in connections:
+            with suppress(OSError), listener.accept()[0] as link:
+                link.recv(99)
+                link.sendall(encode_configuration(grid.configuration))
+                link.recv(99)
+                for item in script:
+                    link.sendall(item) if isinstance(item, bytes) else item()
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(300)
+        threading.Thread(target=serve, daemon=True).start()
+        yield f"address=127.0.0.1:{listener.getsockname()[1]}"
+
+
+def wait_for_lines(folder, count):
+    path, end = folder / "out/estimates.jsonl", time.monotonic() + 300
+    while not path.exists() or path.read_bytes().count(b"\n") < count:
+        assert time.monotonic() < end
+        time.sleep(0.02)
+
+
+def test_a_socket_and_tables_give_the_batch_result(
+    grid, batch, keys, tmp_path, monkeypatch, capsys
+):
+    with Replay(grid.configuration, frames(grid), speed=np.inf) as replay:
+        run_until(monkeypatch, 20, *keys, f"address=127.0.0.1:{replay.address[1]}", "stdout=true")
+    result, summary = results(tmp_path)
+    np.testing.assert_array_equal(result.time, pd.to_datetime(START + batch.time, unit="s"))
+    for name in ("vm", "va", "status", "event", "rejected_value"):
+        np.testing.assert_allclose(result[name], batch[name], **FLOAT32)
+    assert list(result.rejected_sensor.values) == list(batch.rejected_sensor.values)
+    assert (summary["steps"], summary["counts"]["data_frames"]) == (41, 201)
+    assert capsys.readouterr().out == (tmp_path / "out/estimates.jsonl").read_text()
+
+
+def test_drops_stalls_strays_and_corruption_do_not_stop_it(
+    grid, batch, keys, tmp_path, monkeypatch
+):
+    def encoded(after, until):
+        return [Layout(grid.configuration).encode(*frame) for frame in frames(grid, after, until)]
+
+    stray = Layout(grid.configuration).encode(4e9, frames(grid)[0][1])
+    broken = [frame[:-3] + b"\0\0\0" for frame in encoded(3, 4)]
+    first = [stray, *encoded(-1, 3), *broken, b"junk" * 50, *encoded(4, 6), stray, stray[:9]]
+    # The sender goes on only once SCADA alone has given the estimate for 12.5 s.
+    second = [*encoded(7, 12), lambda: wait_for_lines(tmp_path, 26), *encoded(14, 20)]
+    with sender(grid, first, second) as address:
+        run_until(monkeypatch, 20, *keys, address)
+    result, summary = results(tmp_path)
+    assert summary["steps"] == 41
+    assert summary["counts"]["connections"] == 2
+    assert summary["counts"]["corrupt_frames"] > 0
+    assert summary["counts"]["stray"] >= 2
+    assert summary["starting_steps"] == (batch.status == 1).sum()
+    np.testing.assert_allclose(result.vm[-1], abs(grid.voltage[1]), atol=0.02)
+    np.testing.assert_allclose(
+        result.va[-1], np.angle(grid.voltage[1] * np.exp(0.4j), True), atol=1
+    )
+
+
+def test_sigkill_and_restart(grid, batch, keys, tmp_path, monkeypatch):
+    lines, done = tmp_path / "out/estimates.jsonl", threading.Event()
+    checkpoint = tmp_path / "out/checkpoint.npz"
+    data = [Layout(grid.configuration).encode(*frame) for frame in frames(grid)]
+    rows = (tmp_path / "m.csv").read_bytes()
+    with sender(grid, [*data[:103], done.wait]) as address:
+        command = [Path(sys.executable).with_name("tse"), "live", *keys, address]
+        command += ["checkpoint_every=0.01", "measurements=-"]
+        with subprocess.Popen(command, stdin=subprocess.PIPE) as process:
+            try:
+                process.stdin.write(rows[: rows.index(b"2023-11-14 22:13:30.")])
+                process.stdin.flush()
+                wait_for_lines(tmp_path, 21)
+                while not checkpoint.exists():
+                    time.sleep(0.01)
+                with pytest.raises(InputError, match="another run"):
+                    run(*keys)
+            finally:
+                process.kill()
+                done.set()
+    before = lines.read_bytes()
+    lines.write_bytes(before + before[:40])  # as if it had died in mid-line
+    run("collect=true", keys[-1])
+    np.testing.assert_allclose(results(tmp_path)[0].vm, batch.vm[:21], **FLOAT32)
+
+    with sender(grid, data) as address:
+        run_until(monkeypatch, 20, *keys, address)
+    result, summary = results(tmp_path)
+    assert summary["resumed"]
+    assert lines.read_bytes().startswith(before)
+    assert [json.loads(x)["time"] - START for x in lines.read_text().splitlines()] == list(
+        batch.time
+    )
+    np.testing.assert_allclose(result.vm, batch.vm, **FLOAT32)
+
+
+def test_a_checkpoint_that_does_not_fit_costs_no_results(keys, tmp_path, monkeypatch):
+    lines = tmp_path / "out/estimates.jsonl"
+    run_until(monkeypatch, 5, *keys)
+    before = lines.read_bytes()
+    (tmp_path / "out/checkpoint.npz").write_bytes(b"PK")
+    with pytest.warns(UserWarning, match="damaged.*starts afresh"):
+        run_until(monkeypatch, 7, *keys)
+    assert lines.read_bytes().startswith(before)
+    assert lines.read_bytes().count(b"\n") == before.count(b"\n") + 4
+
+    monkeypatch.undo()
+    before, first = lines.read_bytes(), results(tmp_path)[0]
+    with pytest.warns(UserWarning, match="other options.*starts afresh"):
+        run(*keys, "period=1", "follow=false")
+    assert (tmp_path / "out/earlier-1/estimates.jsonl").read_bytes() == before
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "out/earlier-1/estimate.nc"), first)
+    assert results(tmp_path)[0].period == 1
+
+
+def test_the_journal_gives_back_what_it_was_given(batch, tmp_path):
+    batch = batch.assign(vm=batch.vm.where(batch.time != 1))
+    with closing(Journal(tmp_path)) as journal:
+        journal.open("any", batch)
+        for k in [*range(41), 3]:
+            own = batch.rejected_time.values == k / 2
+            journal.write(batch.isel(time=[k], rejection=own))
+        xr.testing.assert_identical(journal.dataset(), batch)
+    assert json.loads((tmp_path / "estimates.jsonl").read_text().split()[2])["vm"] == [None] * 9
+
+
+def test_without_an_address_it_replays_a_scenario_and_ends(keys, tmp_path):
+    run(*keys[:3], keys[-1], "scenario=steady", "scenario.duration=10", "speed=inf")
+    result, summary = results(tmp_path)
+    assert (summary["steps"], summary["counts"]["data_frames"]) == (21, 501)
+    assert summary["mape"] < 0.5
+    assert result.format_version == summary["format_version"] == 1
+    assert (tmp_path / "out/voltages.png").exists()
+
+
+def test_a_sender_that_never_answers_is_named(keys):
+    with socket.socket() as bound:  # ours, and not listening
+        bound.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match=r"no estimates .*refused"):
+            run(*keys, f"address=127.0.0.1:{bound.getsockname()[1]}", "duration=0.3")
+
+
+@pytest.mark.parametrize(
+    ("bad", "message"),
+    [
+        (["address=4712"], "HOST:PORT"),
+        (["address=127.0.0.1:99999"], "no address"),
+        (["duration=0", "follow=maybe"], "2 faults"),
+        (["measurements='-'", "switching='-'"], "only one table"),
+        (["sensors=null"], "need the network= and the sensors="),
+        (["collect=true"], "holds none"),
+    ],
+)
+def test_bad_keys(keys, bad, message):
+    with pytest.raises(InputError, match=message):
+        run(*keys, *bad)
+
+
+PYC37 = """
+import collections.abc, json, logging, sys, time
+from pyc37.frame import ConfigFrame2, DataFrame
+from pyc37.pmu import Pmu
+
+logging.disable()
+pmu = Pmu(pmu_id=1, ip="127.0.0.1", port=0, set_timestamp=False)
+cfg = ConfigFrame2(1, 1000000, 1, "Replay", 1, (True, True, True, True), 2, 0, 0, ["P0", "P1"],
+                   [(1, "v"), (1, "i")], [], [], 50, 1, 10)
+pmu.set_configuration(cfg)
+pmu.run()
+print(pmu.socket.getsockname()[1], flush=True)
+frames = json.loads(sys.stdin.readline())
+while not pmu.clients:
+    time.sleep(0.01)
+for second, part, phasors in frames:
+    pmu.send(DataFrame(1, 0, [tuple(z) for z in phasors], 0, 0, [], [], cfg, second, part))
+sys.stdin.read()
+pmu.stop()
+"""
+
+
+def test_pyc37_as_the_sender_in_volts_and_amperes(grid, keys, tmp_path, monkeypatch):
+    pytest.importorskip("pyc37")
+    pytest.importorskip("psutil")
+    units = grid.sensor_table.kind.map({"v_phasor": "V_LN", "i_phasor": "A"})
+    base = np.array([345e3, 100e6 / 345e3]) / np.sqrt(3)
+    table = grid.sensor_table.assign(unit=units)
+    table.loc[units.notna(), "sigma"] *= base
+    table.to_csv(tmp_path / "s.csv", index=False)
+    sent = [
+        (int(t), round(t % 1 * 1e6), np.c_[abs(z) * base, np.angle(z)].tolist())
+        for t, z in frames(grid, until=5)
+        if t % 1  # pyc37 would put the wall clock in place of a fraction of 0
+    ]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", PYC37], **pipes) as peer:
+        print(json.dumps(sent), file=peer.stdin, flush=True)
+        run_until(monkeypatch, 4.5, *keys, f"address=127.0.0.1:{int(peer.stdout.readline())}")
+    result, summary = results(tmp_path)
+    assert summary["steps"] == 9
+    exact = grid.voltage[0] * np.exp(0.09j)
+    np.testing.assert_allclose(result.vm[-1], abs(exact), atol=0.02)
+    np.testing.assert_allclose(result.va[-1], np.angle(exact, deg=True), atol=1)
