@@ -75,7 +75,8 @@ def _listed(values: Any) -> Any:
     if values.dtype.kind == "M":  # plotly would read a number in the browser's zone
         return np.datetime_as_string(values, "ms").tolist()
     if values.dtype.kind == "f":
-        return np.where(np.isfinite(values), values.astype(object), None).tolist()
+        known, values = np.isfinite(values), values.astype(object)
+        values[~known] = None
     return values.tolist()
 
 
@@ -91,8 +92,10 @@ def axis(title: str, **more: Any) -> dict[str, Any]:
 def log_axis(title: str, values: Any) -> dict[str, Any]:
     """Logarithmic, if the values span enough for that to help."""
     positive = np.asarray(values)[np.asarray(values) > 0]
-    wide = len(positive) and positive.max() > 20 * positive.min()
-    return axis(title, type="log") if wide else axis(title)
+    span = positive.max() / positive.min() if len(positive) else 1
+    if span < 20:
+        return axis(title)
+    return axis(title, type="log", **({"dtick": "D2"} if span < 1000 else {}))
 
 
 def time_axis(time: np.ndarray, attrs: Mapping[Any, Any]) -> dict[str, Any]:

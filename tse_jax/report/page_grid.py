@@ -20,8 +20,8 @@ SERIES = ("vm", "va", "vm_sigma", "va_sigma", "vm_true", "va_true")
 MISSING = 2**16 - 1
 
 CONTROLS = """<div class="controls"><label>Bus <select id="bus"></select></label>
-<label>Show <select id="quantity"><option value="vm">magnitude</option>
-<option value="va">angle</option></select></label>
+<label>Show <select id="quantity"><option value="vm">magnitude (pu)</option>
+<option value="va">angle (degrees)</option></select> <output id="value"></output></label>
 <label id="clock">Time <input id="step" type="range" min="0" step="1"> <output id="now"></output>
 </label></div><div id="series"></div><div id="map"></div><div id="profile"></div>"""
 

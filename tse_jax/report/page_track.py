@@ -117,8 +117,8 @@ def _timeline(result: xr.Dataset, operations: pd.DataFrame, kept: np.ndarray) ->
             marker = {"symbol": symbol, "size": 11, "color": colour}
             trace = {"x": own.time.to_numpy(), "marker": marker, "text": names}
             traces.append(trace | {"name": f"{source} switching", "hoverinfo": "x+text"})
-    for lane, trace in enumerate(traces):
-        trace |= {"y": np.full(len(trace["x"]), lane), "mode": "markers", "cliponaxis": False}
+    for row, trace in enumerate(traces):
+        trace |= {"y": np.full(len(trace["x"]), row), "mode": "markers", "cliponaxis": False}
     lanes = {"tickvals": np.arange(len(traces)), "ticktext": [trace["name"] for trace in traces]}
     x = page.time_axis(time, result.attrs) | ({"range": time[[0, -1]]} if len(time) > 1 else {})
     y = lanes | {"range": [len(traces) - 0.5, -0.5]}
