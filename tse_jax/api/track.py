@@ -16,6 +16,7 @@ from tse_jax.io.sensors import read_sensors
 from tse_jax.io.switching import read_switching
 from tse_jax.io.times import time_coordinate
 from tse_jax.io.trajectories import read_trajectory
+from tse_jax.io.tuned import read_tuned
 from tse_jax.sensors.table import Readings, Sensors
 from tse_jax.studies.metrics import score
 from tse_jax.tracking.build import Rig, build_rig
@@ -63,7 +64,11 @@ def track(
 
 def rig_for(network: Network, sensors: Sensors, options: dict[str, Any]) -> Rig:
     """The tracker that keyword options ask for."""
-    return build_rig(network, sensors, Options.from_keywords(options | {"tuned": {}}))
+    estimator, tuned = options.get("estimator", "auto"), {}
+    if options.get("tuned") is not None:
+        estimator, tuned = read_tuned(options["tuned"], network, sensors, estimator)
+    settled = options | {"estimator": estimator, "tuned": tuned}
+    return build_rig(network, sensors, Options.from_keywords(settled))
 
 
 def for_user(result: xr.Dataset, network: Network, origin: pd.Timestamp | None) -> xr.Dataset:

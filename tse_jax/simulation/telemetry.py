@@ -65,7 +65,7 @@ class Source:
     n_device: int = field(metadata={"static": True})
     evenly_sampled: bool = field(metadata={"static": True})  # then a time's sample needs no search
     time: Float[Array, " sample"]
-    scada: Float[Array, "sample scada"]
+    scada: Float[Array, "scada sample"]
     frame_time: Float[Array, " frame"]
     phasor: Complex[Array, "frame phasor"]  # in the PMUs' frame
     sigma: Float[Array, " sensor"]
@@ -101,7 +101,7 @@ def build_source(
     phasor = trajectory.interpolate(time, exact[:, is_phasor], frame_time)
     devices, device = np.unique(sensors.device[~is_phasor], return_inverse=True)
     arrays = (
-        *(time, exact[:, ~is_phasor].real),
+        *(time, exact[:, ~is_phasor].real.T),
         *(frame_time, phasor * trajectory.pmu_turn(truth, frame_time)[:, None]),
         *(sensors.sigma, device, np.flatnonzero(~is_phasor), np.flatnonzero(is_phasor)),
         np.array([telemetry.cycle, telemetry.link, telemetry.scan], dtype=float),
@@ -207,7 +207,8 @@ def _sample(source: Source, at: Float[Array, "report scada"]) -> Array:
     before = jnp.clip(before, 0, len(time) - 1)
     after = jnp.minimum(before + 1, len(time) - 1)
     share = (at - time[before]) / jnp.where(after > before, time[after] - time[before], jnp.inf)
-    a, b = (jnp.take_along_axis(source.scada, index, axis=0) for index in (before, after))
+    sensor = jnp.arange(len(source.scada), dtype=jnp.int32)
+    a, b = (source.scada.at[sensor, index].get(mode="clip") for index in (before, after))
     return a + share * (b - a)
 
 

@@ -1,5 +1,6 @@
 """What the trackers share: the fixed facts of a metered grid, and the form of a step's result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
@@ -94,6 +95,7 @@ class Meters:
     bus: Int[Array, " sensor"]
     branch: Int[Array, " sensor"]
     device: Int[Array, " sensor"]
+    reactive: Float[Array, " scada"]  # sigmas moved for each sigma that PMU voltages swing
     own_voltage: Int[Array, " phasor"]  # the voltage phasor at each phasor's bus, or -1
     case_voltage: Complex[Array, " bus"]
     case_in_service: Bool[Array, " branch"]
@@ -150,12 +152,18 @@ def build_meters(
         bus=jnp.asarray(sensors.bus, dtype=jnp.int32),
         branch=jnp.asarray(sensors.branch, dtype=jnp.int32),
         device=jnp.asarray(device, dtype=jnp.int32),
+        reactive=jnp.asarray(_reactive(network, sensors)[~sensors.is_phasor]),
         own_voltage=jnp.asarray(voltage_at[phasors.bus], dtype=jnp.int32),
         case_voltage=jnp.asarray(_case_voltage(network)),
         case_in_service=jnp.asarray(network.branches.in_service),
         holding=jnp.asarray(holding_weight(network, sensors)),
         penalty=jnp.asarray(constraint_penalty(sensors)),
     )
+
+
+def _reactive(network: Network, sensors: Sensors) -> NDArray[np.float64]:
+    at_generator = np.isin(sensors.bus, network.generators.bus[network.generators.in_service])
+    return np.where(at_generator, 4.0, 0.5) * ~np.isin(sensors.kind, ("p_flow", "p_injection"))
 
 
 def _case_voltage(network: Network) -> NDArray[np.complex128]:
@@ -175,6 +183,19 @@ def squared(z: Array) -> Array:
 def group_sum(x: Array, group: Array, count: int) -> Array:
     """For each element, the sum over its group, along the first axis."""
     return jax.ops.segment_sum(x, group, count)[group]
+
+
+def only_if(condition: Array, function: Callable, operand: Array, otherwise: Any) -> Any:
+    """``function(operand)`` or ``otherwise``, without a derivative.
+
+    Under vmap a cond always pays for both branches; a loop pays only if some run needs it. The
+    operand is made to depend on the loop, or XLA would hoist the work out of it.
+    """
+
+    def once(carry: tuple) -> tuple:
+        return False, function(jnp.where(carry[0], operand, 1))
+
+    return jax.lax.while_loop(lambda carry: carry[0], once, (condition, otherwise))[1]
 
 
 def choose(condition: Array, yes: Any, no: Any) -> Any:

@@ -15,7 +15,9 @@ from tse_jax.tracking.frames import Frame
 from tse_jax.tracking.phasors import Phasors, present
 
 MOVEMENT_MEMORY = 4.0  # seconds
-UNREST_MEMORY = 3.0
+UNREST_MEMORY = 4.0
+LEVEL_MEMORY = 1.2
+SWING_MEMORY = 3.0
 QUIET_SCORE = 4.5  # what noise alone seldom passes
 SWITCHING_SCORE = 100.0
 
@@ -24,12 +26,15 @@ class Events(NamedTuple):
     previous: Phasors
     movement: Float[Array, " phasor"]  # running mean of squared scores beyond the noise
     unrest: Float[Array, ""]  # the largest recent score beyond the noise, fading
+    level: Float[Array, " phasor"]  # running mean of each voltage magnitude, in sigmas
+    swing: Float[Array, ""]  # the largest recent departure from it, fading
     since: Float[Array, ""]  # seconds since the last event
 
 
 def init(meters: Meters) -> Events:
     zeros = jnp.zeros(meters.n_phasor)
-    return Events(Phasors(zeros.astype(complex), zeros), zeros, jnp.zeros(()), jnp.array(jnp.inf))
+    none, zero = Phasors(zeros.astype(complex), zeros), jnp.zeros(())
+    return Events(none, zeros, zero, zeros, zero, zero + jnp.inf)
 
 
 def squared_scores(meters: Meters, now: Array, before: Array, both: Array) -> Array:
@@ -71,7 +76,18 @@ def detect(
     peak = jnp.maximum(jnp.sqrt(scores.max(initial=0)) - QUIET_SCORE, switched * SWITCHING_SCORE)
     unrest = jnp.maximum(peak, state.unrest * jnp.exp(-period / UNREST_MEMORY))
     since = jnp.where(found, 0.0, state.since + period)
-    return Events(phasors, jnp.maximum(movement, 0), unrest, since)
+    swings = _swings(meters, state, phasors, both, period)
+    return Events(phasors, jnp.maximum(movement, 0), unrest, *swings, since)
+
+
+def _swings(
+    meters: Meters, state: Events, phasors: Phasors, both: Array, period: Array
+) -> tuple[Array, Array]:
+    vm = magnitude(phasors.value.real, phasors.value.imag) / meters.sigma[meters.pmu]
+    is_voltage = meters.own_voltage == jnp.arange(len(vm))
+    departure = (vm - state.level) * (both & is_voltage) * LEVEL_MEMORY / (period + LEVEL_MEMORY)
+    faded = state.swing * jnp.exp(-period / SWING_MEMORY)
+    return vm - departure, jnp.maximum(abs(departure).max(initial=0), faded)
 
 
 def marked(params: Params, state: Events) -> Bool[Array, ""]:

@@ -8,13 +8,12 @@ A sensor that is stuck, reversed or biased is named, and stays out until it reco
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from tse_jax.solvers import wls
 from tse_jax.solvers.system import Solver, solve_once
-from tse_jax.tracking.base import Meters, Verdict, group_sum
+from tse_jax.tracking.base import Meters, Verdict, group_sum, only_if
 from tse_jax.tracking.events import Events
 
 SILENT_AFTER = 10.0  # seconds, or three of the sensor's own intervals if that is longer
@@ -153,18 +152,18 @@ def _audited(meters: Meters, health: Health, accused: Array, audit: Callable) ->
     # A reading is out of date by about as much as it last moved.
     variance = meters.sigma[meters.scada] ** 2 + health.moved * (health.convictions == 0)
 
-    def hold_audit(_: tuple) -> tuple:
+    def hold_audit(variance: Array) -> Array:
         residual = audit(jnp.nan_to_num(health.last), heard / variance)
         bar = jnp.maximum(AUDIT_THRESHOLD, 0.9 * residual.max(initial=0))
         # Two sensors that check only each other tie. Then one that also jumped is the culprit.
         singled_out = ((residual > bar).sum() == 1) | (health.doubts > 0)
-        return False, accused & singled_out & (
-            residual > jnp.where(health.convictions > 1, CLEARED_BELOW, bar)
+        return (
+            accused
+            & singled_out
+            & (residual > jnp.where(health.convictions > 1, CLEARED_BELOW, bar))
         )
 
-    # Under vmap a cond would always pay for the audit; a loop pays only if some run needs it.
-    nobody = jnp.zeros_like(accused)
-    return jax.lax.while_loop(lambda c: c[0], hold_audit, (accused.any(), nobody))[1]
+    return only_if(accused.any(), hold_audit, variance, jnp.zeros_like(accused))
 
 
 def normalised_residuals(solver: Solver, problem: wls.Problem, voltage: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from tse_jax.sensors.model import admittances
 from tse_jax.solvers import wls
 from tse_jax.tracking import events, health, pmu_faults, predictor, screen
-from tse_jax.tracking.base import Info, Meters, Params, Verdict, choose, squared
+from tse_jax.tracking.base import Info, Meters, Params, Verdict, choose, only_if, squared
 from tse_jax.tracking.frames import Frame
 from tse_jax.tracking.phasors import common_turn
 from tse_jax.tracking.predictor import Holt
@@ -57,7 +57,7 @@ class LeastSquares:
 
     @property
     def frames_used(self) -> int | None:
-        return None if self.bad_data == "published" else 1
+        return None if self.bad_data == "published" else 2
 
     def init(self) -> State:
         m = self.meters
@@ -78,13 +78,13 @@ class LeastSquares:
 
         working = m.working(frame.topology)[m.scada]
         known = state.known & working & ~health.silent(state.screen.health) & (state.failures < 3)
-        watch = self._innovation_test(watch, seen, state.holt.forecast, known, blank)
+        watch = screen.test_innovations(
+            m, params, watch, seen, state.holt.forecast, known, blank, self.bad_data
+        )
         state = state._replace(known=known & ~health.named(watch.health))
         used = seen.fresh & (watch.health.verdict == Verdict.ACCEPTED)
         fit = self._fit(state, seen, blank, used, working, watch)
-        verdict = jnp.where(used & ~fit.used, Verdict.RESIDUAL, watch.health.verdict)
-        doubts = watch.health.doubts + (used & ~fit.used)
-        watch = watch._replace(health=watch.health._replace(verdict=verdict, doubts=doubts))
+        watch = screen.dropped(watch, used & ~fit.used)
 
         problem = self._problem(state, seen, blank, fit.used, working)
         voltage = wls.with_derivative(m.solver, problem, blank.anchor, fit.solution).voltage
@@ -102,23 +102,6 @@ class LeastSquares:
             expected=expected,
             surprise=self._surprise(state, seen, fit.used & state.known),
         )
-
-    def _innovation_test(
-        self, watch: Screen, seen: Seen, forecast: Array, known: Array, blank: wls.Problem
-    ) -> Screen:
-        m, psi = self.meters, self.params["psi"]
-        innovation = jax.lax.stop_gradient((seen.value - forecast) / m.sigma[m.scada])
-        if self.bad_data == "off":
-            return watch
-        if self.bad_data == "published":
-            failed = known & (abs(innovation) >= psi) & ~events.marked(self.params, watch.events)
-            verdict = jnp.where(seen.fresh, failed * Verdict.INNOVATION, watch.health.verdict)
-            return watch._replace(health=watch.health._replace(verdict=verdict))
-        testable = seen.fresh & (known | (watch.health.doubts > 0))
-        score = health.scores(m, watch.health, innovation, testable, watch.events.unrest)
-        starting = health.awaited(watch.health).any()
-        surprising = (score > psi**2) & ~starting
-        return screen.judge_scada(m, self.params, watch, seen, forecast, surprising, blank)
 
     def _stand_ins(self, state: State, used: Array, working: Array) -> tuple[Array, Array]:
         """The value that stands in for each sensor, and its weight as a share of a reading's."""
@@ -162,10 +145,10 @@ class LeastSquares:
         m, params = self.meters, self.params
         scada_weight, phasor_weight = self._weights(seen)
         # As published the residuals are held to the meters' sigmas; by default, to what is usual.
-        usual = watch.health.spread if self.bad_data == "robust" else 1.0
+        usual = jnp.ones(m.n_scada)
         may_drop = ~events.marked(params, watch.events) & (self.bad_data != "off")
         if self.bad_data == "robust":
-            usual += watch.events.unrest**2 / 9
+            usual = 2 * watch.health.spread + watch.events.unrest**2 / 4
             may_drop &= ~health.awaited(watch.health).any()
 
         def attempt(carry: tuple) -> tuple:
@@ -183,17 +166,17 @@ class LeastSquares:
             freedom = rows + 2 * len(blank.penalty) - 2 * len(blank.anchor)
             suspect = may_drop & (count < MOST_REMOVALS) & (objective > _chi_square_limit(freedom))
 
-            def identify(_: tuple) -> tuple:
-                system, _ = wls.linearise(m.solver, problem, solution.voltage)
+            def identify(voltage: Array) -> Array:
+                system, _ = wls.linearise(m.solver, problem, voltage)
                 redundancy = 1 - scada_weight * m.solver.variances(system).row[m.scada]
                 score = scada_weight * misfit / jnp.maximum(redundancy, 1e-3) / usual
                 if self.bad_data == "robust":
                     score *= watch.health.doubts == 0
-                return False, (score >= score.max(initial=0)) & (score > params["psi"] ** 2)
+                return (score >= score.max(initial=0)) & (score > params["psi"] ** 2)
 
             drop = jnp.zeros_like(used)
             if self.bad_data != "off":
-                _, drop = jax.lax.while_loop(lambda c: c[0], identify, (suspect, drop))
+                drop = only_if(suspect, identify, solution.voltage, drop)
             iterations = solution.iterations + last.solution.iterations
             fit = Fit(used, solution._replace(iterations=iterations), objective)
             return drop.any(), count + 1, used & ~drop, fit

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from tse_jax.solvers.wls import turn
-from tse_jax.tracking.base import Meters, group_sum, squared
+from tse_jax.tracking.base import Meters, choose, group_sum, squared
 from tse_jax.tracking.frames import Frame
 
 SPEED_DOUBT = 0.03  # rad/s: how well two frames tell the rate of turning
@@ -30,14 +31,21 @@ def island_sum(meters: Meters, frame: Frame, x: Array) -> Array:
     return group_sum(x, island, len(meters.case_voltage))
 
 
-def newest(meters: Meters, frame: Frame) -> Phasors:
-    """Each channel's newest frame, turned on to the time of the step if it is older."""
+def newest(meters: Meters, frame: Frame) -> tuple[Phasors, Float[Array, " phasor"]]:
+    """Each channel's newest frame, turned on to the time of the step if it is older.
+
+    Also its squared leap from the frame before, in sigmas; huge if there was none.
+    """
     here = present(meters, frame)
-    rank = jnp.cumsum(here, axis=0) * here
-    (last, last_age), (before, before_age) = (
-        (jnp.where(rank == n, frame.phasor, 0).sum(0), frame.phasor_age @ (rank == n))
-        for n in (1, 2)
-    )
+
+    def push(newest_two: tuple, slot: tuple) -> tuple[tuple, None]:
+        z, age, there = slot
+        return choose(there, ((z, age), newest_two[0]), newest_two), None
+
+    none = jnp.zeros(meters.n_phasor, dtype=complex), jnp.zeros(meters.n_phasor)
+    slots = frame.phasor, frame.phasor_age, here
+    two, _ = jax.lax.scan(push, (none, none), slots, reverse=True, unroll=2)
+    (last, last_age), (before, before_age) = two
     variance = meters.sigma[meters.pmu] ** 2
     # Capped, so that one wild value cannot set the rate for all.
     change = last * before.conj()
@@ -50,7 +58,8 @@ def newest(meters: Meters, frame: Frame) -> Phasors:
     # An error in the turn that all channels share is absorbed by the free common angle.
     behind = last_age - frame.phasor_age[0]
     weight = here.any(0) / (variance + squared(last) * (SPEED_DOUBT * behind) ** 2)
-    return Phasors(last * turn(speed * last_age), weight)
+    leap = squared(last - before * turn(speed * (before_age - last_age))) / variance
+    return Phasors(last * turn(speed * last_age), weight), leap
 
 
 def common_turn(

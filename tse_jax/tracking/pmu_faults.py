@@ -8,14 +8,15 @@ by itself. What is left out is then compared with the estimate, until its offset
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from tse_jax.tracking.base import Meters, Verdict, group_sum, squared
 from tse_jax.tracking.frames import Frame
 from tse_jax.tracking.phasors import Phasors, island_sum
 
 # How many times the mean misfit of the rest a fault must explain.
-SPIKE_GAIN = 40.0
+SPIKE_GAIN = 40.0  # if it came with the newest frame, which a real step seldom does
+STEP_GAIN = 200.0
 CLOCK_GAIN = 150.0
 LONGEST_OUT = 600.0  # seconds; a model error must not keep a phasor out for good
 
@@ -24,7 +25,7 @@ class PmuFaults(NamedTuple):
     previous: Complex[Array, " phasor"]  # the reading if it was used, else the estimate; 0 if none
     turned: Complex[Array, " phasor"]  # each PMU's turn over the last step
     verdict: Int[Array, " phasor"]
-    offset: Float[Array, " phasor"]  # squared, in sigmas, when the fault began
+    offset: Float[Array, " phasor"]  # squared, when the fault began
     out_for: Float[Array, " phasor"]
 
 
@@ -34,7 +35,13 @@ def init(meters: Meters) -> PmuFaults:
 
 
 def judge(
-    meters: Meters, state: PmuFaults, frame: Frame, phasors: Phasors, period: Array, skip: Array
+    meters: Meters,
+    state: PmuFaults,
+    frame: Frame,
+    phasors: Phasors,
+    leap: Array,
+    period: Array,
+    skip: Array,
 ) -> PmuFaults:
     """``skip`` is set after a switching, which explains any jump."""
     z, p = phasors.value, state.previous
@@ -46,10 +53,12 @@ def judge(
     device = group_sum(own, meters.device[meters.pmu], meters.n_device)
 
     total, count = _misfit(island), island[:, 2].real
-    spike_gain, is_spike = _explains(total, _misfit(island - own), 2 * count - 3, SPIKE_GAIN)
+    rest = _misfit(island - own)
+    factor = jnp.where(leap > (total - rest) / 2, SPIKE_GAIN, STEP_GAIN)
+    is_spike = _explained(total, rest, 2 * count - 3, factor)
     apart = _misfit(island - device) + _misfit(device)
-    _, is_clock = _explains(total, apart, 2 * count - 2, CLOCK_GAIN)
-    is_spike &= (spike_gain >= spike_gain.max(initial=0)) & (count > 2)
+    is_clock = _explained(total, apart, 2 * count - 2, CLOCK_GAIN)
+    is_spike &= (total - rest >= (total - rest).max(initial=0)) & (count > 2)
     # Of two PMUs either could have turned: blame the one that broke its own pace.
     turned = _unit(device[:, 0])
     jerk = squared(turned - state.turned) * (squared(state.turned) > 0)
@@ -57,19 +66,21 @@ def judge(
     is_clock &= (jerk > 0) & ~is_spike.any()
     new = jnp.select([is_spike, is_clock], [Verdict.SPIKE, Verdict.CLOCK]) * (weight > 0) * ~skip
 
-    offset = weight * squared(z - p * _unit(island[:, 0]))
-    whole_pmu = group_sum(offset, meters.device[meters.pmu], meters.n_device)
+    frame_turn = _unit(island[:, 0])
+    whole_pmu = group_sum(terms[:, 0], meters.device[meters.pmu], meters.n_device)
     verdict = jnp.where(was_out, state.verdict, new)
-    offset = jnp.where(verdict == Verdict.CLOCK, whole_pmu, offset)
+    distances = squared(_unit(whole_pmu) - frame_turn), squared(z - p * frame_turn)
+    offset = jnp.where(verdict == Verdict.CLOCK, *distances)
     # With nothing to compare it with, a phasor that was out is all there is.
-    stays = was_out & (offset > state.offset / 4) & (count > 0) & (state.out_for < LONGEST_OUT)
+    stays = was_out & (offset > state.offset / 4) & (weight > 0) & (count > 0)
+    stays &= state.out_for < LONGEST_OUT
     verdict = jnp.where(was_out & ~stays, Verdict.ACCEPTED, verdict)
     is_out = verdict != Verdict.ACCEPTED
     return PmuFaults(
         previous=jnp.where(is_out, p, z),
         turned=jnp.where(is_out, 0, turned),
         verdict=verdict,
-        offset=jnp.where(stays, jnp.minimum(state.offset, 2 * offset), offset),
+        offset=jnp.where(stays, state.offset, offset),
         out_for=(state.out_for + period) * is_out,
     )
 
@@ -84,9 +95,8 @@ def _misfit(sums: Array) -> Array:
     return sums[:, 1].real - 2 * jnp.sqrt(squared(sums[:, 0]))
 
 
-def _explains(total: Array, rest: Array, freedom: Array, factor: float) -> tuple[Array, Array]:
-    gain = total - rest
-    return gain, gain > factor * jnp.maximum(rest / jnp.maximum(freedom, 1), 1)
+def _explained(total: Array, rest: Array, freedom: Array, factor: ArrayLike) -> Array:
+    return total - rest > factor * jnp.maximum(rest / jnp.maximum(freedom, 1), 1)
 
 
 def _unit(z: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from tse_jax.errors import InputError
 from tse_jax.estimation.observability import observability_warning
@@ -26,6 +27,11 @@ MAX_RESULT_VALUES = 2**29  # steps times buses
 @jax.jit
 def scan(tracker: Tracker, state: Any, frames: Frame) -> tuple[Any, Info]:
     return jax.lax.scan(tracker.step, state, frames)
+
+
+def one_blas_thread() -> threadpool_limits:
+    """OpenBLAS threads spin on small matrices, which slows a step tenfold on a busy machine."""
+    return threadpool_limits(1, user_api="blas")
 
 
 def align(infos: Info, lag: int) -> Info:
@@ -56,10 +62,11 @@ def run(
     steps = record_steps(rig, readings)
     warn_of_blind_spots(rig, readings)
     collector = Collector(rig, steps)
-    for block, infos in _blocks(rig, readings, switching, steps):
-        collector.add(block, infos)
-        if progress:
-            progress(min(block.stop - steps.start, len(steps)), len(steps))
+    with one_blas_thread():
+        for block, infos in _blocks(rig, readings, switching, steps):
+            collector.add(block, infos)
+            if progress:
+                progress(min(block.stop - steps.start, len(steps)), len(steps))
     return collector.dataset()
 
 
