@@ -76,6 +76,15 @@ def branch_loading(
     return Loading(peak, at, closed)
 
 
+def _ratings(network: Network) -> np.ndarray:
+    """In MVA; NaN where there is none."""
+    rating = network.branches.rating * network.base_mva
+    known = (rating > 0) & np.isfinite(rating)
+    if network.aliases:  # pandapower's converter fills in these where a net sets no limit
+        known &= ~np.isin(rating.round(6), (100, 250))
+    return np.where(known, rating, np.nan)
+
+
 def _columns(result: xr.Dataset, network: Network) -> np.ndarray:
     """Each of the model's buses in the result; -1 for one that the model added."""
     column = np.full(network.n_bus, -1)
@@ -108,7 +117,7 @@ def _explorer(
         series |= {name: np.where(live, series[name], np.nan) for name in ("vm_true", "va_true")}
     # The page opens on the bus whose magnitude moves most, or in one snapshot on the lowest.
     interest = np.fmax.reduce(high) - np.fmin.reduce(low) if len(vm) > 1 else -vm[0]
-    over = (loading.peak > b.rating * network.base_mva) & (b.rating > 0)
+    over = loading.peak > _ratings(network)
     known = np.flatnonzero(np.isfinite(series["vm"]).any(axis=1))
     return {
         "time": time[kept],
@@ -144,8 +153,7 @@ def _base64(values: np.ndarray) -> str:
 def _loading_parts(
     result: xr.Dataset, network: Network, kept: np.ndarray, loading: Loading
 ) -> list[str]:
-    rating = network.branches.rating * network.base_mva
-    rating = np.where((rating > 0) & np.isfinite(rating), rating, np.nan)
+    rating = _ratings(network)
     most, rated = np.fmax.reduce(loading.peak), np.isfinite(rating)
     share = 100 * loading.peak / rating if rated.any() else loading.peak
     score, unit = np.fmax.reduce(share), "% of rating" if rated.any() else "MVA"
