@@ -105,7 +105,7 @@ class OutageDetector:
             voltage, self.rows.injections(closed, voltage), jnp.zeros(len(voltage), bool)
         )
         none = Phasors(jnp.zeros(m.n_phasor, complex), jnp.zeros(m.n_phasor))
-        heard = Heard(jnp.full(m.n_scada, jnp.nan), jnp.zeros(m.n_scada), none, zero, never, zero)
+        heard = Heard(jnp.zeros(m.n_scada) + jnp.nan, jnp.zeros(m.n_scada), none, zero, never, zero)
         breakers = closed, jnp.zeros_like(closed), jnp.full(len(closed), -1, jnp.int32)
         watch = Watch(*breakers, heard, case, case, zero, zero)
         return State(self.inner.init(), watch)
