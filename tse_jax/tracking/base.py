@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 from numpy.typing import NDArray
 
+from tse_jax.estimation.rescue import FAINT_CURRENT
 from tse_jax.grid.network import Network
 from tse_jax.grid.powerflow import NoSolution, power_flow
 from tse_jax.grid.start import flat_start
@@ -96,6 +97,7 @@ class Meters:
     branch: Int[Array, " sensor"]
     device: Int[Array, " sensor"]
     reactive: Float[Array, " scada"]  # sigmas moved for each sigma that PMU voltages swing
+    faint_below: Float[Array, " scada"]  # readings under this get no weight
     own_voltage: Int[Array, " phasor"]  # the voltage phasor at each phasor's bus, or -1
     case_voltage: Complex[Array, " bus"]
     case_in_service: Bool[Array, " branch"]
@@ -144,6 +146,8 @@ def build_meters(
     voltage_at = np.full(network.n_bus, -1)
     is_voltage = phasors.kind == "v_phasor"
     voltage_at[phasors.bus[is_voltage]] = np.flatnonzero(is_voltage)
+    # A magnitude has a kink at zero, round which Gauss-Newton cycles.
+    faint_below = np.where(sensors.kind == "im", FAINT_CURRENT * sensors.sigma, -np.inf)
     return Meters(
         n_scada=len(sensors) - len(phasors),
         n_device=len(devices),
@@ -153,6 +157,7 @@ def build_meters(
         branch=jnp.asarray(sensors.branch, dtype=jnp.int32),
         device=jnp.asarray(device, dtype=jnp.int32),
         reactive=jnp.asarray(_reactive(network, sensors)[~sensors.is_phasor]),
+        faint_below=jnp.asarray(faint_below[~sensors.is_phasor]),
         own_voltage=jnp.asarray(voltage_at[phasors.bus], dtype=jnp.int32),
         case_voltage=jnp.asarray(_case_voltage(network)),
         case_in_service=jnp.asarray(network.branches.in_service),

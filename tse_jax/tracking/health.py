@@ -56,6 +56,11 @@ def awaited(health: Health) -> Bool[Array, " scada"]:
     return jnp.isnan(health.last) & ~silent(health)
 
 
+def faint(meters: Meters, health: Health) -> Bool[Array, " scada"]:
+    """Current magnitudes whose latest reading cannot be told from zero."""
+    return health.last < meters.faint_below
+
+
 def named(health: Health) -> Bool[Array, " scada"]:
     return health.verdict >= Verdict.STUCK
 

@@ -78,6 +78,7 @@ class LeastSquares:
 
         working = m.working(frame.topology)[m.scada]
         known = state.known & working & ~health.silent(state.screen.health) & (state.failures < 3)
+        known &= ~health.faint(m, watch.health)
         watch = screen.test_innovations(
             m, params, watch, seen, state.holt.forecast, known, blank, self.bad_data
         )
@@ -195,9 +196,9 @@ class LeastSquares:
         holt = predictor.update(state.holt, scada, alpha, beta, ~state.known | seen.switched)
         held = jnp.where(fit.used, seen.value, state.held)
         watch = watch._replace(pmu=pmu_faults.follow(watch.pmu, jax.lax.stop_gradient(phasors)))
-        good = State(voltage, holt, held, state.known | fit.used, jnp.int32(0), None)
-        bad = state._replace(failures=state.failures + 1, screen=None)
-        return choose(fit.solution.converged, good, bad)._replace(screen=watch)
+        good = State(voltage, holt, held, state.known | fit.used, jnp.int32(0), watch)
+        bad = state._replace(failures=state.failures + 1, screen=watch)
+        return choose(fit.solution.converged, good, bad)
 
     def _surprise(self, state: State, seen: Seen, counted: Array) -> Array:
         """Student's t with 4 degrees of freedom, at twice the meter's sigma."""

@@ -63,6 +63,7 @@ def look(
         meters, params, state.events, frame, judged.only(passed), switched, bad_data == "published"
     )
     noted = health.record(state.health, jnp.where(fresh, frame.value, jnp.nan), params["period"])
+    fresh &= ~health.faint(meters, noted)
     return (
         Screen(topology.in_service, topology.reference, noted, pmu, found),
         Seen(value, fresh, arrived, arrived.only(passed), switched, rejoined),
