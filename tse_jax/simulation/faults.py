@@ -59,16 +59,25 @@ def parse_faults(entries: Sequence[Mapping[str, Any]], sensors: Sensors) -> tupl
 
 
 def _problems(entry: Any, sensors: Sensors) -> list[str]:
-    if not isinstance(entry, Mapping) or entry.get("kind") not in SIZES:
+    if not isinstance(entry, Mapping) or str(entry.get("kind")) not in SIZES:
         return [f"give a mapping whose kind is one of {', '.join(SIZES)}"]
     keys = ("kind", "sensor", "device", *NUMBERS)
     problems = [f"unknown key {key!r}; use {', '.join(keys)}" for key in entry if key not in keys]
-    problems += [
-        f"{key} must be a number" for key in NUMBERS if not isinstance(entry.get(key, 0), Real)
-    ]
+    wrong = [key for key in NUMBERS if not _is_finite(entry.get(key, 0))]
+    problems += [f"{key} must be a finite number" for key in wrong]
+    if not wrong and entry.get("stop", np.inf) <= entry.get("start", -np.inf):
+        problems.append("stop must come after start")
+    if not wrong and not 0 <= entry.get("rate", 0) <= 1:
+        problems.append("rate is a share of the readings; give 0 to 1")
+    if entry["kind"] == "clock" and (_targets(entry, sensors) & ~sensors.is_phasor).any():
+        problems.append("a clock error turns phasors; name a PMU or one of its channels")
     if not _targets(entry, sensors).any():
         problems.append(f"no sensor fits {dict(entry)}; check its name in the sensors table")
     return problems
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, Real) and bool(np.isfinite(float(value)))
 
 
 def _targets(entry: Mapping[str, Any], sensors: Sensors) -> np.ndarray:

@@ -46,10 +46,14 @@ class Telemetry:
             faults.append(
                 f"telemetry.pmu_rate={self.pmu_rate!r}: give 1000 frames a second or less"
             )
+        if isinstance(self.faults, str) or not isinstance(self.faults, Sequence):
+            faults.append(f"telemetry.faults={self.faults!r}: give a list, or [] for none")
         raise_faults(faults)
 
     @classmethod
     def from_mapping(cls, mapping: "Mapping[str, Any] | None") -> "Telemetry":
+        if not isinstance(mapping, Mapping | None):
+            raise InputError(f"telemetry={mapping!r}: give a mapping, such as {{pmu_rate: 10}}")
         if unknown := sorted(set(mapping or {}) - set(cls.__annotations__)):
             keys = ", ".join(cls.__annotations__)
             raise InputError(f"unknown telemetry key {unknown[0]!r}; the keys are {keys}")
