@@ -17,6 +17,7 @@ from tse_jax.sensors.table import Readings
 from tse_jax.tracking.base import Params, Tracker, squared
 from tse_jax.tracking.build import Rig
 from tse_jax.tracking.frames import Frame
+from tse_jax.tracking.run import start, strongly_typed
 
 CHECKPOINT_BYTES = 2**29  # for one run; below this every state is kept and nothing is recomputed
 
@@ -55,6 +56,7 @@ def make_lesson(
 def _step_loss(tracker: Tracker, state: Any, exercise: Exercise) -> tuple[Any, Array, Array]:
     frame, weight, exact, reference = exercise
     state, info = tracker.step(state, frame)
+    state = strongly_typed(state)
     if exact is None:
         return state, weight * info.surprise, info.voltage
     there = (squared(exact) > 0) & frame.topology.estimated
@@ -103,8 +105,7 @@ class Rehearsal(NamedTuple):
 def rehearse(tracker: Tracker, params: Params, lesson: Lesson, keep: bool = False) -> Rehearsal:
     """Run the lesson with ``params`` in the place of the tracker's own."""
     tracker = with_params(tracker, params)
-    # Strong types, as a step returns them, or the first step would compile on its own.
-    state = jax.tree.map(np.asarray, jax.jit(type(tracker).init)(tracker))
+    state = start(tracker)
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
     stride = min(size * len(lesson) // CHECKPOINT_BYTES + 1, int(len(lesson) ** 0.5))
     checkpoints, results = {}, []

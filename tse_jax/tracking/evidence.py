@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from tse_jax.tracking.base import Params
 
-LOG_SCALES = (-3.0, -1.5, 0.0, 1.5, 3.0, 4.5, 6.5, 9.0, 12.0)  # λ over its recent level
+LOG_SCALES = (-3.0, -1.5, 0.0, 1.5, 3.0, 4.5, 6.5, 8.5, 11.0)  # λ over its recent level
 JUMP_SIZES = (30.0, 1e3, 3e4)  # a jump's variance over that of its control's usual step
 
 
@@ -41,10 +41,8 @@ def jumps(white: Array, effect: Array, prior: Array) -> tuple[Array, Array]:
     return odds - 0.5 * jnp.log(size / size[0]), (pull * variance) ** 2
 
 
-def weigh_phasors(
-    params: Params, innovation: Array, settled: Array, noise: Array, effect: Array
-) -> Weighed:
-    """The innovation's covariance is ``settled + scale * noise``, and more after a jump."""
+def weigh_phasors(params: Params, innovation: Array, covariances: Array, effect: Array) -> Weighed:
+    """``covariances`` holds the innovation's for each of ``LOG_SCALES``, without a jump."""
     grid = jnp.array(LOG_SCALES)
 
     def hypotheses(w: Array) -> tuple[Array, Array]:
@@ -53,7 +51,7 @@ def weigh_phasors(
         return jnp.log(jnp.diag(w)).sum() - white @ white / 2 + jnp.append(odds, 0.0), square
 
     # One at a time: jaxlib's batched LAPACK calls can deadlock when several run at once.
-    whiteners = jax.lax.map(whitener, settled + jnp.exp(grid)[:, None, None] * noise)
+    whiteners = jax.lax.map(whitener, covariances)
     likelihood, square = jax.vmap(hypotheses)(whiteners)
     prior = jax.nn.log_softmax(-jnp.where(grid > 0, params["rise"], -params["fall"]) * grid)
     joint = prior[:, None] + likelihood

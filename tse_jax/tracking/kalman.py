@@ -14,25 +14,25 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from tse_jax.sensors.model import admittances
 from tse_jax.tracking import events, health, pmu_faults, screen
 from tse_jax.tracking.averaging import averaged
 from tse_jax.tracking.base import Info, Meters, Params, Verdict, choose
-from tse_jax.tracking.evidence import weigh_phasors, whitener
+from tse_jax.tracking.evidence import LOG_SCALES, weigh_phasors, whitener
 from tse_jax.tracking.frames import Frame
 from tse_jax.tracking.phasors import Phasors, common_turn
 from tse_jax.tracking.process import Process, polar, voltage
 from tse_jax.tracking.screen import Screen, Seen
-from tse_jax.tracking.update import ITERATIONS, Belief, Noise, Outcome, Rows, update
+from tse_jax.tracking.update import ITERATIONS, JUMP_ROOM, Belief, Noise, Outcome, Rows, update
 from tse_jax.tracking.window import Linearised, linearise
 
 DEFAULTS = {
     "wander": 1.0,  # each control's usual step, over that in ``process``
     "rise": 0.7,  # slopes of the prior on log λ about its recent level
-    "fall": 1.0,
-    "follow": 0.3,  # how much of a change of λ lasts
+    "fall": 1.4,
+    "follow": 0.4,  # how much of a change of λ lasts
     "scada_follow": 0.02,
     "floor_share": 0.05,  # λ stays above this share of its mean over the last minute or so
     "floor_memory": 40.0,
@@ -40,9 +40,11 @@ DEFAULTS = {
     "late_jump_prior": 1e-3,
     "activity_gain": 0.03,  # how much of a jump's variance lasts, and for how many seconds
     "activity_memory": 5.0,
-    "drift_memory": [3.0, 15.0],
-    "drift_noise": [1.0, 1.0],
-    "drift_gain": [0.1, 0.2],
+    "drift_memory": [4.0, 20.0],
+    "drift_noise": [0.5, 1.2],
+    "drift_gain": [0.25, 0.2],
+    "limits": [0.04, 0.2, 0.012],  # see ``Process.limits``
+    "curvature": 0.03,  # the share of an innovation that a linear model may get wrong
     "timing": 0.25,  # seconds: the sigma of an untagged reading's age
     "bridge": 0.3,  # steps of process noise that interpolating the window misses
 }
@@ -96,6 +98,7 @@ class Kalman:
         admittance = jnp.vstack(
             [admittances(m.solver.model, topology.in_service), state.admittance[:-1]]
         )
+        state = self._found_again(state, seen)
         x, in_pmu_frame = self._predict_mean(state, frame, seen, phasors, admittance[0])
         y = self.process.admittance(topology)
         b = self.process.sensitivity(y, x, topology, True)
@@ -118,8 +121,7 @@ class Kalman:
 
         newest = self.process.rebalance(y, belief.mean[0], b)
         mean = belief.mean.at[0].set(self.process.rebalance(y, newest, b))
-        vm = mean[:, : len(y)]
-        sound = jnp.isfinite(mean.sum() + outcome.objective) & (vm > 0.1).all() & (vm < 3).all()
+        sound = jnp.isfinite(mean.sum() + outcome.objective) & self.process.plausible(mean)
         sound &= (jnp.diag(belief.covariance) > -1e-12).all()
         belief = choose(sound, Belief(mean, belief.covariance), Belief(model.at, 0.0))
         _, estimated = m.predict(admittance[0], jax.lax.stop_gradient(voltage(belief.mean[0])))
@@ -147,17 +149,26 @@ class Kalman:
             va_sigma=va_sigma,
         )
 
+    def _found_again(self, state: State, seen: Seen) -> State:
+        """Start anew after repeated failures, or when islands that were out of step have joined."""
+        lost = seen.rejoined.any() | (state.failures > 1)
+        mean = jnp.where(lost, polar(self.meters.case_voltage), state.belief.mean)
+        doubt = jnp.where(lost, START_SCALE, state.doubt)
+        return state._replace(belief=state.belief._replace(mean=mean), doubt=doubt)
+
     def _predict_mean(
         self, state: State, frame: Frame, seen: Seen, phasors: Phasors, admittance: Array
     ) -> tuple[Array, Bool[Array, " bus"]]:
         m = self.meters
         x = state.belief.mean[0] + self.params["drift_gain"] @ state.drift
-        lost = seen.rejoined.any() | (state.failures > 2)
-        x = jnp.where(lost, polar(m.case_voltage), x)
         u = jax.lax.stop_gradient((state.controls, x))
         # The switching itself is all but forgotten within seconds, so it needs no derivative.
         carry = jax.lax.stop_gradient(self.process).carry_over
-        moved = jax.lax.cond(seen.switched, lambda: carry(*u, frame.topology), lambda: u[1])
+        moved = jax.lax.cond(
+            seen.switched & (state.doubt < START_SCALE),
+            lambda: carry(*u, frame.topology),
+            lambda: u[1],
+        )
         x += moved - u[1]
         turn, in_pmu_frame = common_turn(m, frame, phasors, m.predict(admittance, voltage(x))[1])
         return x.at[len(turn) :].add(jnp.angle(turn)), in_pmu_frame
@@ -176,9 +187,12 @@ class Kalman:
         steps = b * self.process.wander
 
         def in_doubt(old: Array) -> tuple[Array, Array]:
-            plain = steps @ steps.T
-            anew = seen.switched * SWITCHING_SCALE * plain
-            return old + state.doubt * jnp.tile(plain, (self.slots - 1,) * 2), anew
+            most = self.process.limits(self.params["limits"])
+            # A switching before every sensor has reported must not wipe out the start's doubt.
+            starting = health.awaited(state.screen.health).any()
+            scales = state.doubt, seen.switched * jnp.where(starting, START_SCALE, SWITCHING_SCALE)
+            doubt, anew = (steps * _saturated(s, JUMP_ROOM * most) @ steps.T for s in scales)
+            return old + jnp.tile(doubt, (self.slots - 1,) * 2), anew
 
         old, anew = jax.lax.cond(
             seen.switched | (state.doubt > 0),
@@ -202,26 +216,37 @@ class Kalman:
         """This step's noise, as the phasors bear it out: a variance along each of many ways."""
         m, params, n = self.meters, self.params, len(steps)
         ways = jnp.hstack([steps, steps @ params["modes"], state.drift.T])
-        n_mode, n_drift = params["modes"].shape[1], len(state.drift)
+        n_mode = params["modes"].shape[1]
         usual = jnp.append(params["wander"] ** 2 * jnp.ones(n), jnp.ones(n_mode))
-        usual = jnp.exp(state.log_level) * jnp.pad(usual, (0, n_drift))
-        lasting = jnp.concatenate([state.activity, jnp.zeros(n_mode), params["drift_noise"] ** 2])
+        most = self.process.limits(params["limits"])
+
+        def variances(log_scale: Array, jump: ArrayLike) -> Array:
+            scaled = jnp.exp(state.log_level + log_scale) * usual + jnp.pad(
+                state.activity, (0, n_mode)
+            )
+            scaled = _saturated(scaled, jnp.pad(most, (0, n_mode), constant_values=MOST_SCALE))
+            scaled = scaled.at[:n].add(_saturated(jump, JUMP_ROOM * most))
+            return jnp.append(scaled, params["drift_noise"] ** 2)
+
         if not m.n_phasor:
             zero = jnp.zeros(())
-            return Noise(ways * (usual + lasting) @ ways.T, steps, zero, jnp.zeros(n), zero)
+            return Noise(
+                ways * variances(zero, 0.0) @ ways.T, steps, most, zero, jnp.zeros(n), zero
+            )
 
         there = jnp.tile(phasors.weight > 0, 2)
         newest = jnp.zeros((1, len(there)), dtype=int)
         h = model.jacobian(m.n_scada + jnp.arange(len(there)), newest, there[None])
         innovation = there * (m.rows(jnp.zeros(0), phasors.value) - model.value[0, m.n_scada :])
-        r, effect = jnp.diag(jnp.tile(self._phasor_variance(phasors), 2)), h @ ways
-        known = h @ (h @ settled).T + effect * lasting @ effect.T + r
-        weighed = weigh_phasors(params, innovation, known, effect * usual @ effect.T, effect[:, :n])
-        variance = (lasting + jnp.exp(weighed.log_scale) * usual).at[:n].add(weighed.jump)
-        covariance = ways * variance @ ways.T
+        bent = (params["curvature"] * innovation) ** 2
+        r, effect = jnp.diag(jnp.tile(self._phasor_variance(phasors), 2) + bent), h @ ways
+        by_scale = jax.vmap(variances, (0, None))(jnp.array(LOG_SCALES), 0.0)
+        covariances = h @ (h @ settled).T + r + effect * by_scale[:, None] @ effect.T
+        weighed = weigh_phasors(params, innovation, covariances, effect[:, :n])
+        covariance = ways * variances(weighed.log_scale, weighed.jump) @ ways.T
         hp = h @ (settled + covariance)
         w = whitener(h @ hp.T + r)
-        return Noise(covariance, steps - (w @ hp).T @ (w @ effect[:, :n]), *weighed)
+        return Noise(covariance, steps - (w @ hp).T @ (w @ effect[:, :n]), most, *weighed)
 
     def _phasor_variance(self, phasors: Phasors) -> Array:
         tuned = jnp.broadcast_to(self.params["weight"], self.meters.sigma.shape)[self.meters.pmu]
@@ -296,6 +321,10 @@ class Kalman:
         drift = steady * (state.drift + blend * (moved - state.drift))
         reset = jnp.zeros(()), state.mean_level, 0 * state.activity, 0 * state.drift
         return choose(sound, (level, mean_level, jnp.minimum(activity, MOST_SCALE), drift), reset)
+
+
+def _saturated(variance: ArrayLike, most: Array) -> Array:
+    return variance / (1 + variance / most)
 
 
 def _from_reference(x: Float[Array, "... state"], reference: Int[Array, " bus"]) -> Array:

@@ -69,6 +69,19 @@ class Process:
             * live
         )
 
+    def limits(self, shares: Array) -> Float[Array, " state"]:
+        """The most variance that a step can add to each control, in usual steps.
+
+        However wild the swings, a load and a regulated voltage move only so far. ``shares`` holds
+        the sigma of a load's and of a generator's power, over its size, and that of a voltage in pu.
+        """
+        load, generator, vm = shares / jnp.array([POWER_WANDER, POWER_WANDER, VOLTAGE_WANDER])
+        return jnp.where(self.regulated, jnp.stack([generator, vm])[:, None], load).ravel() ** 2
+
+    def plausible(self, x: Float[Array, "slot state"]) -> Bool[Array, ""]:
+        """The equations have a second solution at low voltage, in which a filter would stay."""
+        return (abs(x[:, : len(self.share)] - 1) < jnp.where(self.regulated, 0.4, 0.7)).all()
+
     def departure(self, y: Array, x: Array, later: Array) -> Float[Array, " state"]:
         """The change of the controls, in usual steps, less what loads do with their voltage."""
         before, n = self.controls(y, x), len(y)

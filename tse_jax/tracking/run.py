@@ -24,6 +24,16 @@ BLOCK_ROWS = 20_000  # steps times sensors: bounds both memory and the idle step
 MAX_RESULT_VALUES = 2**29  # steps times buses
 
 
+def strongly_typed(state: Any) -> Any:
+    """JAX compiles anew for a state in which a number has lost or gained its weak type."""
+    return jax.tree.map(lambda x: jax.lax.convert_element_type(x, x.dtype), state)
+
+
+@jax.jit
+def start(tracker: Tracker) -> Any:
+    return strongly_typed(tracker.init())
+
+
 @jax.jit
 def scan(tracker: Tracker, state: Any, frames: Frame) -> tuple[Any, Info]:
     return jax.lax.scan(tracker.step, state, frames)
@@ -88,7 +98,7 @@ def _blocks(
 ) -> Iterator[tuple[range, Info]]:
     tracker, framer = rig.tracker, rig.framer
     size = int(np.clip(BLOCK_ROWS // len(framer.sensors), 4, 64))
-    state, slots = jax.jit(type(tracker).init)(tracker), 1
+    state, slots = start(tracker), 1
     for first in range(steps.start, steps.stop + tracker.lag, size):
         block = range(first, first + size)
         frames = framer.frames(readings, switching, block, slots)

@@ -16,6 +16,7 @@ from tse_jax.tracking.process import voltage
 from tse_jax.tracking.window import Linearised
 
 ITERATIONS = 2  # after the linear update, with the same gain
+JUMP_ROOM = 9.0  # a jump, or a fresh start, may go three times as far as a step
 OUTLIER = 6.0  # normalised residual
 
 
@@ -37,6 +38,7 @@ class Noise(NamedTuple):
 
     covariance: Float[Array, "state state"]
     unseen: Float[Array, "state state"]  # each control's usual step, less what the PMUs would show
+    most: Float[Array, " state"]  # variance that a step can add to each control, in usual steps
     log_scale: Float[Array, ""]
     jump: Float[Array, " state"]
     surprise: Float[Array, ""]  # of the phasors
@@ -118,7 +120,9 @@ def _apply(
     innovation = used * rows.value[pick] - (blend * model.value[:, pick]).sum(0)
     innovation -= h @ (belief.mean - model.at).ravel()
     hp = h @ belief.covariance
-    s = h @ hp.T + jnp.diag(jnp.where(used, variance, 1.0))
+    s = h @ hp.T + jnp.diag(
+        jnp.where(used, variance + (params["curvature"] * innovation) ** 2, 1.0)
+    )
     w = whitener(s)
     white, effect = w @ innovation, whole @ unseen
     jump, odds = weigh_jump(white, w @ effect, params["late_jump_prior"])
@@ -127,7 +131,7 @@ def _apply(
     normalised = rows.droppable[pick] * used * (white @ w) ** 2 / (w**2).sum(0)
     rival = 2 * (odds - jnp.log(params["late_jump_prior"])) + OUTLIER**2
     drop = (normalised >= normalised.max()) & (normalised > jnp.maximum(OUTLIER**2, rival))
-    jump *= ~drop.any()
+    jump *= ~drop.any() / (1 + jump / (JUMP_ROOM * noise.most))
     keep = ~drop
 
     spread = effect * jump @ unseen.T
