@@ -101,3 +101,9 @@ def test_make_nordic_reproduces_the_reference(reference_data, tmp_path):
     np.testing.assert_allclose(run.vm.sel(time=0.5), abs(wanted.buses.voltage), atol=1e-5)
     assert abs(run.vm.sel(time=0.52) - run.vm.sel(time=0.5)).max() > 0.01
     assert run.in_service.sel(time=[0.5, 0.52], branch="4031-4041#2").values.tolist() == [1, 0]
+
+
+def test_read_network_knows_the_format(tmp_path):
+    direct, found = read(tmp_path, THREE_BUSES), read_network(tmp_path / "net.dat")
+    assert found.buses.label.tolist() == ["A", "B", "C"]
+    np.testing.assert_array_equal(found.branches.impedance, direct.branches.impedance)

@@ -12,15 +12,20 @@ from tse_jax.io.cases import network_from_case
 from tse_jax.io.files import as_path, decode, read_whole
 from tse_jax.io.matpower import read_m, read_mat
 from tse_jax.io.pandapower_nets import as_pandapower, convert, net_name
+from tse_jax.io.stepss import is_stepss, read_stepss
 
-FORMS = "a MATPOWER .m or .mat file or case name, a PYPOWER dict, or a pandapower net or its JSON"
+FORMS = (
+    "a MATPOWER .m or .mat file or case name, a PYPOWER dict, a pandapower net or its JSON, or a "
+    "STEPSS data file"
+)
 
 
 def read_network(source: Any) -> Network:
     """Read and check a network.
 
     ``source`` is a MATPOWER ``.m`` or ``.mat`` file, the name of a public MATPOWER case, a PYPOWER
-    dict, a pandapower net or its JSON file, or a Network, which is returned as it is.
+    dict, a pandapower net or its JSON file, a STEPSS data file, or a Network, which is returned
+    as it is.
     """
     if isinstance(source, Network):
         return source
@@ -35,6 +40,8 @@ def read_network(source: Any) -> Network:
         return read_mat(source, content)
     text = decode(content)
     if "baseMVA" not in text and ".m" not in map(str.lower, source.suffixes):
+        if is_stepss(text):
+            return read_stepss(source)
         raise InputError(f"{source}: not a network that can be read; give {FORMS}")
     return read_m(source, text)
 
