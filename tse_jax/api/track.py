@@ -18,7 +18,7 @@ from tse_jax.io.times import time_coordinate
 from tse_jax.io.trajectories import read_trajectory
 from tse_jax.io.tuned import read_tuned
 from tse_jax.sensors.table import Readings, Sensors
-from tse_jax.studies.metrics import score
+from tse_jax.studies.metrics import first_scored, score
 from tse_jax.tracking.build import Rig, build_rig
 from tse_jax.tracking.options import Options
 from tse_jax.tracking.run import run
@@ -46,6 +46,8 @@ def track(
     sensors = read_sensors(sensors, network)
     rig = rig_for(network, sensors, options)
     truth = None if truth is None else read_trajectory(truth, network)
+    if truth is not None:
+        first_scored(truth, score_from)  # refuses a bad value before the run, not after it
 
     def one(record: Any) -> xr.Dataset:
         readings = read_measurements(record, sensors)
@@ -64,7 +66,8 @@ def track(
 
 def rig_for(network: Network, sensors: Sensors, options: dict[str, Any]) -> Rig:
     """The tracker that keyword options ask for."""
-    estimator, tuned = options.get("estimator", "auto"), {}
+    estimator = options.get("estimator", "auto")
+    tuned: dict[str, Any] = {}
     if options.get("tuned") is not None:
         estimator, tuned = read_tuned(options["tuned"], network, sensors, estimator)
     settled = options | {"estimator": estimator, "tuned": tuned}

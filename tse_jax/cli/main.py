@@ -55,7 +55,7 @@ def main() -> None:
 def job(config: DictConfig) -> None:
     """One job. A launcher may run it in a fresh process, so JAX is set up here."""
     jax.config.update("jax_enable_x64", True)
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "tse_jax")
         jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

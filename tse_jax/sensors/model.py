@@ -166,7 +166,7 @@ def to_sensors(model: Model, rows: Float[Array, "... row"]) -> Complex[Array, ".
 
 
 def sparse_jacobians(
-    model: Model, admittance: np.ndarray, gradient: Local
+    model: Model, admittance: Array | np.ndarray, gradient: Local
 ) -> tuple[sp.csr_array, sp.csr_array]:
     """H and F for SciPy. Columns, and the rows of F, are all real parts and then all imaginary."""
     where = np.asarray(model.entry_site), np.asarray(model.entry_bus)

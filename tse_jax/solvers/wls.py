@@ -113,7 +113,8 @@ def gauss_newton(
         return moved, step.multiplier, count + 1, pivot, size, reuse, step.factor
 
     nothing = jnp.zeros(problem.penalty.shape, dtype=complex)
-    first = (start, nothing, jnp.int32(0), 1.0, jnp.inf, False, jnp.zeros(solver.factor_size))
+    factor = jnp.zeros(solver.factor_size)
+    first: tuple = start, nothing, jnp.int32(0), 1.0, jnp.inf, False, factor
     voltage, multiplier, count, pivot, size, *_ = jax.lax.while_loop(unfinished, iterate, first)
     converged = (size < tolerance) & jnp.isfinite(voltage.real.sum())
     voltage = jnp.where(converged, voltage, start)
@@ -137,7 +138,7 @@ def with_derivative(solver: Solver, problem: Problem, start: Array, found: Solut
 
 
 @with_derivative.defjvp
-def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, tuple]:
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     """The implicit function theorem, with the exact Hessian of the Lagrangian.
 
     The gain matrix lacks the curvature that residuals add, so it only preconditions a refinement,

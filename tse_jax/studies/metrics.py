@@ -1,5 +1,6 @@
 """Accuracy against a truth: the 2018 paper's MAPE and MAE (eq. 22-25)."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ SETTLING = 11.1
 
 def first_scored(truth: xr.Dataset, score_from: float | None) -> float:
     """By default ``SETTLING`` after the start, or half way through a shorter run."""
+    if not isinstance(score_from, Real | None):
+        raise InputError(f"score_from={score_from!r}: give a time in seconds")
     first, last = truth.time.values[[0, -1]]
     return float(first + min(SETTLING, (last - first) / 2) if score_from is None else score_from)
 

@@ -77,9 +77,8 @@ class Collector:
     def _overlap(self, block: range, lag: int) -> tuple[slice, slice]:
         offset = block.start - lag - self.steps.start
         first, last = np.clip([offset, offset + len(block)], 0, len(self.steps))
-        return slice(first, last), slice(first - offset, last - offset) if last > first else slice(
-            0
-        )
+        taken = slice(first - offset, last - offset) if last > first else slice(0)
+        return slice(first, last), taken
 
 
 def step_times(steps: range, period: float) -> np.ndarray:
