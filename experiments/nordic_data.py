@@ -24,6 +24,7 @@ from tse_jax.sensors.table import Sensors
 
 ROOT = Path(__file__).parents[1]
 NORDIC = Path(os.environ.get("TSE_REFERENCE_DATA", ROOT.parent / "shared"), "nordic")
+SENSORS = Path(__file__).with_name("nordic_sensors.csv")
 
 
 def start(parser: argparse.ArgumentParser, name: str, runs: int) -> argparse.Namespace:
@@ -47,7 +48,7 @@ def network() -> Network:
 
 @cache
 def sensors() -> Sensors:
-    return tse_jax.read_sensors(NORDIC / "sensors.csv", network())
+    return tse_jax.read_sensors(SENSORS, network())
 
 
 @cache

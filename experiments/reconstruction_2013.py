@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import xarray as xr
-from nordic_data import NORDIC, active_power, canvas, network, preset, show, start, truth
+from nordic_data import SENSORS, active_power, canvas, network, preset, show, start, truth
 
 import tse_jax
 from tse_jax.sensors.layout import with_pmus
@@ -44,7 +44,7 @@ def generator_voltages() -> list[tuple]:
 
 def scada() -> Sensors:
     """Every generator's voltage, the 2018 table's 66 pairs, and the first branch without one."""
-    flows = pd.read_csv(NORDIC / "sensors.csv", dtype=str).query("kind in ('p_flow', 'q_flow')")
+    flows = pd.read_csv(SENSORS, dtype=str).query("kind in ('p_flow', 'q_flow')")
     branch = next(b for b in network().branch_labels.tolist() if b not in set(flows.branch))
     pair = [(f"{x.upper()}_{branch}", f"{x}_flow", branch.split("-")[0], branch) for x in "pq"]
     rows = flows[["sensor", "kind", "bus", "branch"]].itertuples(index=False, name=None)

@@ -1,6 +1,6 @@
 """The 2018 tracking paper: python experiments/tracking_2018.py [PART ...]
 
-Published figures are in brackets. `defaults` exits with an error if a run fails or diverges.
+Published figures are in brackets. `defaults` exits with an error if a run goes astray.
 Section IV-E is in tracking_2018_gross_error.py.
 """
 
@@ -37,6 +37,7 @@ KS = (1, 1.5, 2, 2.5, 3, 3.5, 5, 7)
 ALPHAS, BETAS = (0.4, 0.6, 0.8, 1.0), (0.0, 0.02, 0.05, 0.1, 0.2, 0.5)
 FEW = 16  # draws for the search and the causes
 DRAWS_A_SCHEDULE = 10
+ASTRAY = 2  # times the median MAPE; sound runs stay within a fifth of it
 SEARCH_SEED = 1  # the tables use seed 0, so nothing is scored on the draws that tuned it
 DISTURBED = ("collapse", "load_shedding")
 
@@ -335,13 +336,15 @@ def defaults(arguments: argparse.Namespace) -> None:
     for scenario, tags in product(("steady", "load_shedding"), (False, True)):
         given = network(), sensors(), truth(scenario)
         r = tse_jax.monte_carlo(*given, runs=arguments.runs, estimator="forecast", time_tags=tags)
+        astray = (r.run_outcome != 0) | (r.run_mape > ASTRAY * r.run_mape.median())
         rows.append(
-            {"scenario": scenario, "tags": tags, "lost": lost(r), "mean": indices(r)}
+            {"scenario": scenario, "tags": tags, "mean": indices(r)}
             | {"worst run": f"{r.run_mape.max():.4f} / {r.run_mae.max():.4f}"}
+            | {"runs astray": r.run.values[astray].tolist()}
         )
     show(f"The defaults of forecast, {arguments.runs} draws", rows)
-    if any(row["lost"] for row in rows):
-        sys.exit("with the defaults of forecast, some runs failed or diverged")
+    if any(row["runs astray"] for row in rows):
+        sys.exit("with the defaults of forecast, some runs went astray")
 
 
 PARTS = {
