@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from tse_jax.solvers import wls
 from tse_jax.solvers.system import Solver, solve_once
@@ -81,12 +81,15 @@ def record(health: Health, value: Array, period: Array) -> Health:
     )
 
 
-def scores(meters: Meters, health: Health, expected: Array, fresh: Array, events: Events) -> Array:
+def scores(
+    meters: Meters, health: Health, expected: Array, fresh: Array, events: Events, doubt: ArrayLike
+) -> Array:
     """Squared innovations over their own variance.
 
     That variance is the sensor's recent one. It widens while other readings of its RTU surprise
     too, while its expected value is on the move, and with what the PMUs show: a transient moves
     everything, and a swing of the voltages moves reactive power, most of all at generators.
+    ``doubt`` is the variance of the expected value, from a tracker that knows it.
     """
     sigma = meters.sigma[meters.scada]
     square = jnp.where(fresh, (health.last - expected) / sigma, 0) ** 2
@@ -95,7 +98,12 @@ def scores(meters: Meters, health: Health, expected: Array, fresh: Array, events
     moving = (expected - health.settled) / sigma
     transient = 0.5 * jnp.maximum(events.unrest - TRANSIENT_UNREST, 0)
     swing = meters.reactive * jnp.maximum(events.swing - QUIET_SWING, 0)
-    return square / (health.spread * (1 + 0.3 * others) + 0.6 * moving**2 + transient**2 + swing**2)
+    return square / (
+        jnp.maximum(health.spread, doubt / sigma**2) * (1 + 0.3 * others)
+        + 0.6 * moving**2
+        + transient**2
+        + swing**2
+    )
 
 
 def judge(

@@ -38,13 +38,14 @@ DEFAULTS = {
     "floor_memory": 40.0,
     "jump_prior": 2e-4,
     "late_jump_prior": 1e-3,
-    "activity_gain": 0.03,  # how much of a jump's variance lasts, and for how many seconds
+    "activity_gain": 0.005,  # how much of a jump's variance lasts, and for how many seconds
     "activity_memory": 5.0,
     "drift_memory": [4.0, 20.0],
     "drift_noise": [0.5, 1.2],
     "drift_gain": [0.25, 0.2],
     "limits": [0.04, 0.2, 0.012],  # see ``Process.limits``
     "curvature": 0.03,  # the share of an innovation that a linear model may get wrong
+    "caution": 1.0,
     "timing": 0.25,  # seconds: the sigma of an untagged reading's age
     "bridge": 0.3,  # steps of process noise that interpolating the window misses
 }
@@ -52,6 +53,8 @@ START_SCALE = 1e4  # λ: loads known to a fifth
 SWITCHING_SCALE = 100.0
 LEAST_SCALE, MOST_SCALE = 1e-4, 1e3
 TURN_VARIANCE = 1e-4  # of the common angle, once the state is turned to the PMUs
+# The residual check needs a filter that has lately been right, in a grid that is calm.
+USUAL_SPREAD, USUAL_UNREST = 4.0, 3.0
 UNSETTLED = 1e-2  # pu or radians
 
 
@@ -113,7 +116,7 @@ class Kalman:
         known = ~jnp.isnan(state.screen.health.last) & ~health.silent(state.screen.health)
         known &= (state.doubt == 0) & ~seen.switched
         watch = screen.test_innovations(
-            m, params, watch, seen, expected, known, blank, self.bad_data
+            m, params, watch, seen, expected, known, blank, self.bad_data, self._doubt(model, prior)
         )
         rows = self._rows(state, frame, seen, watch, phasors, model)
         belief, outcome = update(m, params, prior, model, rows, noise, self.room)
@@ -248,6 +251,13 @@ class Kalman:
         w = whitener(h @ hp.T + r)
         return Noise(covariance, steps - (w @ hp).T @ (w @ effect[:, :n]), most, *weighed)
 
+    def _doubt(self, model: Linearised, prior: Belief) -> Float[Array, " scada"]:
+        """The variance of each SCADA value a step ago, about when fresh readings were taken."""
+        n, last = model.at.shape[1], jnp.ones((1, self.meters.n_scada), dtype=int)
+        column, value = model.jacobian(jnp.arange(last.size), last, last)
+        block = prior.covariance[n : 2 * n, n : 2 * n][column[:, :, None] - n, column[:, None] - n]
+        return self.params["caution"] * jnp.einsum("ri,rij,rj->r", value, block, value)
+
     def _phasor_variance(self, phasors: Phasors) -> Array:
         tuned = jnp.broadcast_to(self.params["weight"], self.meters.sigma.shape)[self.meters.pmu]
         return 1 / jnp.where(phasors.weight > 0, tuned * phasors.weight, 1.0)
@@ -285,6 +295,7 @@ class Kalman:
         now = jnp.eye(self.slots, 1) * jnp.tile(phasors.weight > 0, 2)
         checked = seen.fresh & (watch.health.doubts == 0) & (self.bad_data != "off")
         checked &= ~events.marked(params, watch.events) & (state.doubt == 0)
+        checked &= (watch.health.spread < USUAL_SPREAD) & (watch.events.unrest < USUAL_UNREST)
         return Rows(
             value=m.rows(jnp.where(again, watch.health.last, seen.value), phasors.value),
             variance=m.row_weights(variance, self._phasor_variance(phasors)),

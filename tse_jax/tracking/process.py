@@ -73,7 +73,7 @@ class Process:
         """The most variance that a step can add to each control, in usual steps.
 
         However wild the swings, a load and a regulated voltage move only so far. ``shares`` holds
-        the sigma of a load's and of a generator's power, over its size, and that of a voltage in pu.
+        the sigma of a load's and of a generator's power, over its size, and a voltage's in pu.
         """
         load, generator, vm = shares / jnp.array([POWER_WANDER, POWER_WANDER, VOLTAGE_WANDER])
         return jnp.where(self.regulated, jnp.stack([generator, vm])[:, None], load).ravel() ** 2

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from tse_jax.solvers import wls
 from tse_jax.tracking import events, health, pmu_faults
@@ -92,6 +92,7 @@ def test_innovations(
     known: Bool[Array, " scada"],
     blank: wls.Problem,
     bad_data: str,
+    doubt: ArrayLike = 0.0,
 ) -> Screen:
     """Judge the fresh SCADA readings. ``known`` marks expected values that rest on readings."""
     if bad_data == "off":
@@ -114,7 +115,9 @@ def test_innovations(
         return health.normalised_residuals(meters.solver, problem, blank.anchor)[meters.scada]
 
     testable = seen.fresh & (known | (state.health.doubts > 0))
-    score = health.scores(meters, state.health, expected, testable, state.events)
+    score = health.scores(
+        meters, state.health, expected, testable, state.events, jax.lax.stop_gradient(doubt)
+    )
     surprising = (score > params["psi"] ** 2) & ~health.awaited(state.health).any()
     transient = state.events.unrest > health.TRANSIENT_UNREST
     judged = health.judge(
