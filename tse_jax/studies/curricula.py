@@ -99,7 +99,13 @@ def starting_points(
     start = {"weight": own["weight"] * np.ones(len(m.sigma))} if per_sensor else {}
     if not isinstance(tracker, Kalman):
         shape = np.ones(m.n_scada if per_sensor else ())
-        start |= {name: own[name] * shape for name in ("k", "alpha", "beta") if name in own}
+        start |= {"k": own["k"] * shape} if "k" in own else {}
+        # Kept off 0 and 1, where their logits, which are what is learned, do not exist.
+        start |= {
+            name: np.clip(own[name], 0.005, 0.98) * shape
+            for name in ("alpha", "beta")
+            if name in own
+        }
         return [start or {"weight": own["weight"] * np.ones(len(m.sigma))}]
     start |= {name: own[name] for name in DEFAULTS if np.all(own[name] > 0)}
     start["wander"] = own["wander"] * np.ones(len(own["modes"]))

@@ -293,7 +293,7 @@ class Kalman:
         variance += (params["timing"] * slope) ** 2
 
         now = jnp.eye(self.slots, 1) * jnp.tile(phasors.weight > 0, 2)
-        checked = seen.fresh & (watch.health.doubts == 0) & (self.bad_data != "off")
+        checked = seen.fresh & (state.screen.health.doubts == 0) & (self.bad_data != "off")
         checked &= ~events.marked(params, watch.events) & (state.doubt == 0)
         checked &= (watch.health.spread < USUAL_SPREAD) & (watch.events.unrest < USUAL_UNREST)
         return Rows(

@@ -172,7 +172,8 @@ class LeastSquares:
                 redundancy = 1 - scada_weight * m.solver.variances(system).row[m.scada]
                 score = scada_weight * misfit / jnp.maximum(redundancy, 1e-3) / usual
                 if self.bad_data == "robust":
-                    score *= watch.health.doubts == 0
+                    # Not one that was doubted last time, or a stale stand-in would lock it out.
+                    score *= state.screen.health.doubts == 0
                 return (score >= score.max(initial=0)) & (score > params["psi"] ** 2)
 
             drop = jnp.zeros_like(used)
@@ -193,7 +194,9 @@ class LeastSquares:
         """A failed step leaves no trace of its readings, so it cannot poison the next."""
         scada, phasors = self.meters.predict(admittance, voltage)
         alpha, beta = self.params.get("alpha", 1.0), self.params.get("beta", 0.0)
-        holt = predictor.update(state.holt, scada, alpha, beta, ~state.known | seen.switched)
+        # No reading corrects the trend of a sensor that is being left out.
+        afresh = ~state.known | seen.switched | (watch.health.doubts > 0)
+        holt = predictor.update(state.holt, scada, alpha, beta, afresh)
         held = jnp.where(fit.used, seen.value, state.held)
         watch = watch._replace(pmu=pmu_faults.follow(watch.pmu, jax.lax.stop_gradient(phasors)))
         good = State(voltage, holt, held, state.known | fit.used, jnp.int32(0), watch)

@@ -43,7 +43,10 @@ class Collector:
                 self.per_bus[name] = np.zeros(self.estimated.shape)
             self.per_bus[name][into] = values[take]
         if not self.rejections or np.any(infos.verdict):
-            self.rejections.append(rejections(self.rig, block, infos))
+            kept = np.arange(len(block))[:, None] < self.steps.stop - block.start
+            self.rejections.append(
+                rejections(self.rig, block, infos._replace(verdict=infos.verdict * kept))
+            )
         if isinstance(infos.extra, Decision):
             found = outages(self.rig, range(block.start, min(block.stop, self.steps.stop)), infos)
             if not self.outages or len(found["time"]):
