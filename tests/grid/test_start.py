@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tse_jax.grid.admittance import bus_admittance
+from tse_jax.grid.powerflow import power_flow
 from tse_jax.grid.start import flat_start
 from tse_jax.io.networks import read_network
 
@@ -45,3 +46,16 @@ def test_stored_voltages_are_not_used():
     blank = np.where(network.buses.type == 3, network.buses.voltage, 0)
     other = replace(network, buses=replace(network.buses, voltage=blank))
     np.testing.assert_array_equal(flat_start(other), flat_start(network))
+
+
+@pytest.mark.parametrize("shift", [30, 150, 180, -150])
+@pytest.mark.parametrize("load", [0, 5, 40])
+def test_power_flow_is_not_misled_by_stored_angles_that_ignore_a_shift(shift, load):
+    def solved(degrees):
+        bus = [[i, 1 if i else 3, load * (i > 0), 0, 0, 0, 1, 1, 0, 100] for i in range(4)]
+        rows = [(0, 1, 0), (1, 2, degrees), (2, 3, 0)]
+        branch = [[a, b, 0.01, 0.1, 0, 0, 0, 0, 1, turn, 1] for a, b, turn in rows]
+        return power_flow(read_network({"baseMVA": 100, "bus": bus, "gen": [], "branch": branch}))
+
+    turned = np.exp(-1j * np.radians([0, 0, shift, shift]))
+    np.testing.assert_allclose(solved(shift), solved(0) * turned, atol=1e-9)

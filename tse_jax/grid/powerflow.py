@@ -40,8 +40,15 @@ def power_flow(
     np.add.at(injection, g.bus[g.in_service], g.power[g.in_service])
     constant = injection, np.zeros_like(injection)
     stored = np.exp(1j * np.nan_to_num(np.angle(network.buses.voltage)))
-    for start in _starts(network, closed, held, live):
-        start = np.where(network.buses.type == SLACK, abs(start) * stored, start)
+    at_slack = network.buses.type == SLACK
+    starts = [np.where(at_slack, abs(v) * stored, v) for v in _starts(network, closed, held, live)]
+
+    def mismatch(v: NDArray[np.complex128]) -> float:
+        gap = injection - v * (balance.admittance @ v).conj()
+        return float(np.linalg.norm(np.where(np.isnan(held), gap, gap.real)[live & ~slack]))
+
+    # Stored voltages that ignore a transformer's vector group can lead to a false solution.
+    for start in sorted(starts, key=mismatch):
         solution = balance.solve(start, lambda _: constant, np.zeros(network.n_bus))
         if solution is not None and abs(solution[0][live]).min(initial=1) > LOWEST_VM:
             voltage = solution[0]
