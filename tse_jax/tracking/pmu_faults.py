@@ -18,6 +18,7 @@ from tse_jax.tracking.phasors import Phasors, island_sum
 SPIKE_GAIN = 40.0  # if it came with the newest frame, which a real step seldom does
 STEP_GAIN = 200.0
 CLOCK_GAIN = 150.0
+CLOCK_MARGIN = 25.0  # squared sigmas by which a clock error must fit better than a spike
 LONGEST_OUT = 600.0  # seconds; a model error must not keep a phasor out for good
 
 
@@ -63,7 +64,10 @@ def judge(
     turned = _unit(device[:, 0])
     jerk = squared(turned - state.turned) * (squared(state.turned) > 0)
     is_clock &= (jerk >= jnp.where(is_clock, jerk, 0).max(initial=0)) & (device[:, 2].real > 1)
-    is_clock &= (jerk > 0) & ~is_spike.any()
+    # Where currents are small, a clock error looks much like a spike in the voltage alone.
+    after_spike = jnp.where(is_spike, rest, jnp.inf).min(initial=jnp.inf)
+    is_clock &= (jerk > 0) & (apart + CLOCK_MARGIN < after_spike)
+    is_spike &= ~is_clock.any()
     new = jnp.select([is_spike, is_clock], [Verdict.SPIKE, Verdict.CLOCK]) * (weight > 0) * ~skip
 
     frame_turn = _unit(island[:, 0])
