@@ -156,7 +156,9 @@ def draw_reports(source: Source, key: PRNGKeyArray) -> Reports:
         hit = inject(fault, value, sigma, received, before, held, thrown)
         value = jnp.where(fault.sensors[source.scada_sensors], hit, value)
     arrives = received <= source.time[-1]
-    return Reports(received, taken, jnp.where(arrives, value, jnp.nan), value != sound)
+    return Reports(
+        received, taken, jnp.where(arrives, value, jnp.nan), _changed(value, sound, sigma)
+    )
 
 
 def draw_frame(source: Source, key: PRNGKeyArray, frame: Int[Array, ""]) -> tuple[Array, Array]:
@@ -171,7 +173,7 @@ def draw_frame(source: Source, key: PRNGKeyArray, frame: Int[Array, ""]) -> tupl
         thrown = jax.random.uniform(jax.random.fold_in(key, i), sigma.shape)
         hit = inject(fault, value, sigma, source.frame_time[frame], before, held, thrown)
         value = jnp.where(fault.sensors[source.phasor_sensors], hit, value)
-    return value, value != sound
+    return value, _changed(value, sound, sigma)
 
 
 @jax.jit
@@ -194,6 +196,12 @@ def draw_readings(source: Source, seed: int, run: int = 0) -> tuple[Readings, np
     order = there[np.argsort(columns[0][there], kind="stable")]
     received, taken, value, spoiled, sensor, angle = (column[order] for column in columns)
     return Readings(received, taken, sensor.astype(np.int32), value, angle), spoiled
+
+
+def _changed(value: Array, sound: Array, sigma: Array) -> Array:
+    """Not ``!=``: XLA may compute the sound value twice, and round it differently each time."""
+    change = value - sound
+    return ~(change.real**2 + change.imag**2 < (1e-6 * sigma) ** 2)
 
 
 def _normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
