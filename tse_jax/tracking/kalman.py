@@ -282,6 +282,7 @@ class Kalman:
             (state.doubt > 0) & (state.failures != 1) & ~seen.fresh & ~jnp.isnan(watch.health.last)
         )
         again &= ~health.silent(watch.health) & m.working(frame.topology)[m.scada]
+        again &= ~health.faint(m, watch.health)
         blend = self._blend(jnp.where(again, 0, frame.age))
 
         values = model.value[:, m.scada]
