@@ -9,7 +9,7 @@ period: 0.5
 time_tags: false
 delay: null
 latency: 0.8
-bad_data: robust
+bad_data: auto
 psi: null
 gamma: 6.5
 hold: 3.0

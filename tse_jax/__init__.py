@@ -21,6 +21,7 @@ _HOMES = {
     "Stream": "api.stream",
     "tune": "api.tune",
     "make_tracker": "api.steps",
+    "scenario": "api.scenario",
     "simulate": "api.simulate",
     "monte_carlo": "api.montecarlo",
 }

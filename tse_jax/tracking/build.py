@@ -22,7 +22,7 @@ from tse_jax.tracking.outages import with_outage_detection
 from tse_jax.tracking.process import build_process
 from tse_jax.tracking.window import site_entries
 
-PSI = {"published": 4.5, "robust": 3.3, "off": 3.3}
+PSI = {"published": 4.5, "robust": 3.0, "off": 3.0}
 PAPER_K = 3.5
 # The Kalman covariance is dense, over two states a bus for each step that it holds.
 AUTO_STATES = 1200
@@ -76,7 +76,10 @@ def _settle(network: Network, options: Options) -> Options:
     delay = options.delay
     if delay is None:
         delay = TAGGED_DELAY if options.time_tags and estimator != "kalman" else 0.0
-    return replace(options, estimator=estimator, delay=delay)
+    bad_data = options.bad_data
+    if bad_data == "auto":
+        bad_data = "off" if estimator == "snapshot" else "robust"
+    return replace(options, estimator=estimator, delay=delay, bad_data=bad_data)
 
 
 def _window(options: Options) -> tuple[int, int]:

@@ -74,7 +74,9 @@ def detect(
     blend = period / (period + MOVEMENT_MEMORY)
     movement = state.movement + blend * (jnp.clip(scores - 2, -2, 400) - state.movement)
     peak = jnp.maximum(jnp.sqrt(scores.max(initial=0)) - QUIET_SCORE, switched * SWITCHING_SCORE)
-    unrest = jnp.maximum(peak, state.unrest * jnp.exp(-period / UNREST_MEMORY))
+    # The swings after a fault outlast those after anything milder.
+    memory = UNREST_MEMORY * jnp.where(state.unrest > SWITCHING_SCORE, 2, 1)
+    unrest = jnp.maximum(peak, state.unrest * jnp.exp(-period / memory))
     since = jnp.where(found, 0.0, state.since + period)
     swings = _swings(meters, state, phasors, both, period)
     return Events(phasors, jnp.maximum(movement, 0), unrest, *swings, since)

@@ -18,10 +18,10 @@ from tse_jax.tracking.events import Events
 
 SILENT_AFTER = 10.0  # seconds, or three of the sensor's own intervals if that is longer
 AUDIT_THRESHOLD = 5.0  # normalised residual
-QUIET_SWING = 8.0  # in sigmas: more than a tap change does to a PMU's voltage
+QUIET_SWING = 10.0  # in sigmas: more than a tap change does to a PMU's voltage
 CLEARED_BELOW = 3.0
 FIRST_SPREAD = 2.0
-TRANSIENT_UNREST = 40.0  # a PMU score that only faults and trips reach
+TRANSIENT_UNREST = 60.0  # a PMU score that only faults and trips reach
 
 
 class Health(NamedTuple):
@@ -35,6 +35,7 @@ class Health(NamedTuple):
     repeats: Float[Array, " scada"]  # readings in a row equal to the one before
     usual_repeats: Float[Array, " scada"]  # a deadband or coarse rounding repeats values too
     doubts: Float[Array, " scada"]  # readings in a row that were doubted
+    mirrors: Float[Array, " scada"]  # readings in a row of about minus the expected value
     convictions: Float[Array, " scada"]  # audits in a row that found against it
     verdict: Int[Array, " scada"]  # on the latest reading
 
@@ -96,7 +97,7 @@ def scores(
     excess = jnp.clip(square / health.spread - 3, 0, 100) * (health.doubts == 0)
     others = group_sum(excess, meters.device[meters.scada], meters.n_device) - excess
     moving = (expected - health.settled) / sigma
-    transient = 0.5 * jnp.maximum(events.unrest - TRANSIENT_UNREST, 0)
+    transient = 0.7 * jnp.maximum(events.unrest - TRANSIENT_UNREST, 0)
     swing = meters.reactive * jnp.maximum(events.swing - QUIET_SWING, 0)
     return square / (
         jnp.maximum(health.spread, doubt / sigma**2) * (1 + 0.3 * others)
@@ -125,7 +126,9 @@ def judge(
     stuck = _stuck(health, innovation)
     mirrored = (abs(value + expected) < 0.25 * abs(value - expected)) & (abs(innovation) > 8)
     # In a transient flows do turn round, and the estimate can be on the wrong side of zero.
-    mirrored &= (~transient & (surprising | (health.doubts > 0))) | named(health)
+    sudden = (innovation**2 > 9 * health.spread) | (health.doubts > 0)
+    mirrored &= (~transient & sudden) | (health.mirrors > 0) | named(health)
+    mirrors = jnp.where(fresh, (health.mirrors + 1) * mirrored, health.mirrors)
 
     lean = jnp.where(fresh, 0.7 * health.lean + 0.3 * jnp.clip(innovation, -10, 10), health.lean)
     again = (health.doubts > 0) & (surprising | (innovation**2 > 16 * health.spread))
@@ -146,6 +149,7 @@ def judge(
         lean=lean * (verdict < Verdict.STUCK),
         settled=jnp.where(health.settled == 0, expected, 0.8 * health.settled + 0.2 * expected),
         doubts=doubts,
+        mirrors=mirrors,
         convictions=convictions,
         verdict=jnp.where(fresh, verdict, health.verdict),
     )

@@ -32,11 +32,11 @@ DEFAULTS = {
     "wander": 1.0,  # each control's usual step, over that in ``process``
     "rise": 0.7,  # slopes of the prior on log λ about its recent level
     "fall": 1.4,
-    "follow": 0.4,  # how much of a change of λ lasts
-    "scada_follow": 0.02,
-    "floor_share": 0.05,  # λ stays above this share of its mean over the last minute or so
+    "follow": 0.2,  # how much of a change of λ lasts
+    "scada_follow": 0.007,
+    "floor_share": 0.1,  # λ stays above this share of its mean over the last minute or so
     "floor_memory": 40.0,
-    "jump_prior": 2e-4,
+    "jump_prior": 3e-5,
     "late_jump_prior": 1e-3,
     "activity_gain": 0.005,  # how much of a jump's variance lasts, and for how many seconds
     "activity_memory": 5.0,

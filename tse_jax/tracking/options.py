@@ -11,7 +11,7 @@ import numpy as np
 from tse_jax.errors import InputError, raise_faults
 
 ESTIMATORS = ("auto", "kalman", "forecast", "reconstruction", "snapshot")
-BAD_DATA = ("robust", "published", "off")
+BAD_DATA = ("auto", "robust", "published", "off")
 # Holt's smoothing of the level and of the trend. The simpler predictors are special cases of it.
 PREDICTORS = {"holt": (0.6, 0.05), "exponential": (0.6, 0.0), "persistence": (1.0, 0.0)}
 STABLE_BETA = 0.1
@@ -31,7 +31,7 @@ class Options:
     alpha: float | None = None
     beta: float | None = None
     k: float | None = None  # a forecast's sigma over its sensor's
-    bad_data: str = "robust"
+    bad_data: str = "auto"  # robust; but off for snapshot, the papers' plain baseline
     psi: float | None = None  # threshold of the innovation test
     gamma: float = 6.5  # threshold of the event test
     hold: float = 3.0  # seconds for which estimates are marked after an event

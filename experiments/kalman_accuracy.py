@@ -1,0 +1,88 @@
+"""The Kalman tracker on the Nordic trajectories, untuned and tuned on load_shedding alone.
+
+python experiments/kalman_accuracy.py [untuned tuned measurements forecast networks] [--runs 50]
+
+Tuned parameters are kept in the output folder, and used again if they are there.
+"""
+
+import argparse
+import resource
+import time
+
+import nordic_data as nordic
+import numpy as np
+
+import tse_jax
+from tse_jax.io.results import write_dataset
+from tse_jax.simulation.trajectory import switching_of
+
+SMOOTHER = {"time_tags": True, "delay": 2.0}
+GRID_SEARCH = {"k": 2.5, "alpha": 1.0, "beta": 0.02}  # what tracking_2018.py search finds
+
+
+def study(label, scenario, runs, grid=None, **options):
+    grid = grid or (nordic.network(), nordic.sensors(), nordic.truth(scenario))
+    # Seed 0 draws the training runs.
+    r = tse_jax.monte_carlo(*grid, runs=runs, seed=1, **options)
+    names = [name for name in ("mape", "mae", "vm_coverage") if name in r]
+    row = {"tracker": label, "scenario": scenario} | {k: round(float(r[k]), 4) for k in names}
+    lost = int(r.failed_runs + r.diverged_runs)
+    row |= {"worst mape": round(float(r.run_mape.max()), 3), "runs": runs, "lost": lost}
+    print(*(f"{name} {value}" for name, value in row.items()), sep=", ", flush=True)
+
+
+def learned(path, **keywords):
+    if not path.exists():
+        started = time.perf_counter()
+        write_dataset(tse_jax.tune(nordic.network(), nordic.sensors(), **keywords), path)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(f"{path.name}: {time.perf_counter() - started:.0f} s, peak {peak:.1f} GB", flush=True)
+    return path
+
+
+def untuned(arguments):
+    for scenario in ("collapse", "steady", "load_shedding"):
+        study("untuned", scenario, arguments.runs, estimator="kalman")
+
+
+def tuned(arguments):
+    path = learned(arguments.out / "truth.nc", truth=nordic.truth("load_shedding"))
+    for scenario in ("collapse", "steady"):
+        study("tuned", scenario, arguments.runs, tuned=path)
+    study("tuned, tags, delay=2", "collapse", arguments.runs, tuned=path, **SMOOTHER)
+
+
+def measurements(arguments):
+    truth = nordic.truth("load_shedding")
+    record = tse_jax.simulate(nordic.network(), nordic.sensors(), truth)
+    given = {"measurements": record, "switching": switching_of(truth, nordic.network())}
+    path = learned(arguments.out / "measurements.nc", **given)
+    study("tuned on measurements", "collapse", arguments.runs, tuned=path)
+
+
+def forecast(arguments):
+    options = {"estimator": "forecast", "bad_data": "off"}
+    truth = nordic.truth("load_shedding")
+    path = learned(arguments.out / "forecast.nc", truth=truth, per_sensor=True, **options)
+    for scenario in ("collapse", "steady"):
+        study("forecast, grid search", scenario, arguments.runs, **options, **GRID_SEARCH)
+        study("forecast, gradient", scenario, arguments.runs, tuned=path, **options)
+
+
+def networks(arguments):
+    """Our own simulator on other grids, with generated sensors."""
+    for name, scenario in (("case60nordic", "collapse"), ("case118", "ramp"), ("case33bw", "ramp")):
+        network = tse_jax.read_network(name)
+        grid = network, tse_jax.generate_sensors(network), tse_jax.scenario(network, scenario)
+        for estimator in ("forecast", "kalman"):
+            runs = int(np.ceil(arguments.runs / 10)) + 1
+            study(estimator, f"{name} {scenario}", runs, grid, estimator=estimator)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (untuned, tuned, measurements, forecast, networks)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
+    arguments = nordic.start(parser, "kalman_accuracy", 50)
+    for name in arguments.parts or parts:
+        parts[name](arguments)
