@@ -136,7 +136,6 @@ def test_fused_and_added_buses(tmp_path):
     track_page(for_user(tracked(), network, None), network, tmp_path / "r")
     body, (grid, *_) = read(tmp_path / "r")
     assert grid["node"] == [1, *range(8)] and "With no estimate at an end: 2." in body
-    assert "want of a rating: 6 of 9" in body  # 250 MVA is one of the converter's stand-ins
 
 
 @pytest.mark.parametrize("steps", [1, 3])

@@ -24,16 +24,15 @@ from tse_jax.cli.inputs import tracker_options
 from tse_jax.cli.live_feed import Feed
 from tse_jax.cli.live_sources import Named, Replayed
 from tse_jax.cli.live_status import StatusLine
+from tse_jax.cli.track import write_result
 from tse_jax.errors import InputError, raise_faults
 from tse_jax.grid.network import with_user_buses
-from tse_jax.io.csv_files import write_csv
 from tse_jax.io.journal import CHECKPOINT, Journal
-from tse_jax.io.results import result_folder, write_dataset, write_summary
+from tse_jax.io.results import result_folder
 from tse_jax.io.resume import load_checkpoint, save_checkpoint
 from tse_jax.io.times import time_coordinate
-from tse_jax.report.tracking import errors_figure, voltages_figure
 from tse_jax.studies.metrics import score
-from tse_jax.studies.summary import listed, summarise
+from tse_jax.studies.summary import summarise
 from tse_jax.tracking.run import warn_of_blind_spots
 from tse_jax.tracking.stream import Runner
 
@@ -195,11 +194,7 @@ def _report(
         result = _dated(result, pd.Timestamp(journal.run["origin"]))
     summary = summarise(result) | live
     with result_folder(journal.folder) as folder:
-        write_dataset(result, folder / "estimate.nc")
-        write_summary(summary, folder / "summary.json")
-        write_csv(listed(result, "rejected"), folder / "rejected.csv")
-        voltages_figure(result).savefig(folder / "voltages.png", dpi=110)
-        errors_figure(result).savefig(folder / "errors.png", dpi=110)
+        write_result(result, summary, folder)
     with redirect_stdout(sys.stderr if config.stdout else sys.stdout):
         show(f"Tracked {summary['network']} live", _table(summary) | {"results": journal.folder})
 

@@ -33,7 +33,7 @@ def run(config: DictConfig) -> None:
     result.attrs["configuration"] = OmegaConf.to_yaml(config, resolve=True)
     out = out_folder(config)
     with result_folder(out, outdates=["outages.csv", *ESTIMATE_TABLES]) as folder:
-        _write(result, summary, folder)
+        write_result(result, summary, folder)
         told: dict[str, Any] = {"switching": switching, "origin": readings.origin}
         track_page(result, network, folder / "report.html", facts=_table(summary), **told)
         if config.csv:
@@ -52,7 +52,7 @@ def _with_readings(config: DictConfig, inputs: Inputs) -> Inputs:
     return inputs._replace(readings=draw_readings(source, config.seed)[0], switching=switching)
 
 
-def _write(result: xr.Dataset, summary: dict[str, Any], folder: Path) -> None:
+def write_result(result: xr.Dataset, summary: dict[str, Any], folder: Path) -> None:
     write_dataset(result, folder / "estimate.nc")
     write_summary(summary, folder / "summary.json")
     write_csv(listed(result, "rejected"), folder / "rejected.csv")

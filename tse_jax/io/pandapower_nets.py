@@ -165,6 +165,8 @@ def _with_case(net: Any) -> tuple[Any, dict]:
     from pandapower.pd2ppc import _pd2ppc
 
     net = copy.deepcopy(net)
+    for kind in ("line", "trafo", "trafo3w"):  # without a limit, the converter invents a rating
+        net[kind]["max_loading_percent"] = 100.0
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         _add_auxiliary_elements(net)  # the generators that stand for DC lines
         to_ppc(net, init="flat", mode="pf")  # sets the options, but drops what is out of service

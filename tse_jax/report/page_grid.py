@@ -80,8 +80,6 @@ def _ratings(network: Network) -> np.ndarray:
     """In MVA; NaN where there is none."""
     rating = network.branches.rating * network.base_mva
     known = (rating > 0) & np.isfinite(rating)
-    if network.aliases:  # pandapower's converter fills in these where a net sets no limit
-        known &= ~np.isin(rating.round(6), (100, 250))
     return np.where(known, rating, np.nan)
 
 

@@ -63,7 +63,7 @@ def _finish(figure: Figure, rows: list[Axes], result: xr.Dataset, title: str) ->
         axes.grid(alpha=0.25)
         for label, (where, colour) in marks.items():
             if where.any():
-                style = {"color": colour, "alpha": 0.2, "lw": 0, "label": label}
+                style: dict = {"color": colour, "alpha": 0.2, "lw": 0, "label": label}
                 full = axes.get_xaxis_transform()
                 axes.fill_between(result.time, 0, 1.0 * where, step="mid", transform=full, **style)
     zone = " (UTC)" if "timezone" in result.attrs else ""

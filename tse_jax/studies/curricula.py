@@ -27,7 +27,10 @@ SEGMENT = 1000  # steps of a long record that one lesson takes
 MOST_SEGMENTS = 8
 FOLD = 25  # steps in a stretch; every fourth stretch of a record is held out
 MODES = 24
-HORIZONS = (0.5, 4.0)  # seconds over which the controls' joint movement is learned
+HORIZONS: tuple[float, ...] = (
+    0.5,
+    4.0,
+)  # seconds over which the controls' joint movement is learned
 KEPT_WANDER = 0.45  # beside the learned modes, for disturbances that the training lacked
 
 
@@ -114,7 +117,7 @@ def starting_points(
     start["modes"] = np.zeros((len(own["modes"]), min(MODES, len(own["modes"]))))
     lessons = [curriculum.training(n) for n in range(max(truths, 1))]
     changes = np.vstack([_changes(tracker, start, lesson) for lesson in lessons])
-    modes = _modes(changes, start["modes"].shape[1], np.count_nonzero(tracker.process.wander))
+    modes = _modes(changes, start["modes"].shape[1], int(np.count_nonzero(tracker.process.wander)))
     return [start, start | {"modes": modes, "wander": KEPT_WANDER * start["wander"]}]
 
 

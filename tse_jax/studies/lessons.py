@@ -83,8 +83,8 @@ def _backward(
 
     def step_loss(params: Params, reals: list[Array]) -> tuple[list[Array], Array]:
         each = iter(reals)
-        start = tree.unflatten([next(each) if _is_real(leaf) else leaf for leaf in leaves])
-        end, loss, _ = _step_loss(with_params(tracker, params), start, exercise)
+        before = jax.tree.unflatten(tree, [next(each) if _is_real(x) else x for x in leaves])
+        end, loss, _ = _step_loss(with_params(tracker, params), before, exercise)
         return list(filter(_is_real, jax.tree.leaves(end))), loss
 
     _, pull_back = jax.vjp(step_loss, params, list(filter(_is_real, leaves)))

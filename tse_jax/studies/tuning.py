@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -87,7 +87,7 @@ def descend(
     return Tuned(learned, training[:done], validation[:done], int(np.nanargmin(validation)))
 
 
-def _moved(name: str, start: np.ndarray, shared: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _moved(name: str, start: Any, shared: np.ndarray, own: np.ndarray) -> Any:
     """A parameter after a step that its entries share, and a step of each one's own."""
     if name in SIGNED:
         return start * np.exp(shared) + OWN_PACE * own * np.std(start)

@@ -126,18 +126,23 @@ class Kalman:
         mean = belief.mean.at[0].set(self.process.rebalance(y, newest, b))
         sound = jnp.isfinite(mean.sum() + outcome.objective) & self.process.plausible(mean)
         sound &= (jnp.diag(belief.covariance) > -1e-12).all()
-        belief = choose(sound, Belief(mean, belief.covariance), Belief(model.at, 0.0))
+        belief = choose(sound, Belief(mean, belief.covariance), Belief(model.at, jnp.zeros(())))
         _, estimated = m.predict(admittance[0], jax.lax.stop_gradient(voltage(belief.mean[0])))
         watch = watch._replace(pmu=pmu_faults.follow(watch.pmu, jax.lax.stop_gradient(estimated)))
 
         doubt = jnp.where(sound & (outcome.unsettled < UNSETTLED), 0.0, 3 * SWITCHING_SCALE)
-        adapted = self._adapt(state, frame, seen, belief.mean, noise, outcome, sound)
+        level, mean_level, activity, drift = self._adapt(
+            state, frame, seen, belief.mean, noise, outcome, sound
+        )
         failures = (state.failures + 1) * ~sound
         controls = self.process.controls(y, belief.mean[0])
         variance = jnp.diag(belief.covariance).reshape(self.slots, 2, -1)[self.lag]
         vm_sigma, va_sigma = jnp.sqrt(jnp.maximum(variance, 1e-30))
         _, re, im = jnp.split(model.value[0], [m.n_scada, len(m.sigma)])
-        return State(belief, admittance, controls, *adapted, doubt, failures, watch), Info(
+        state = State(
+            belief, admittance, controls, level, mean_level, activity, drift, doubt, failures, watch
+        )
+        return state, Info(
             voltage=voltage(belief.mean[self.lag]),
             estimated=topology.estimated & sound,
             status=screen.status(m, watch, frame, seen, sound),
@@ -336,7 +341,7 @@ class Kalman:
 
 
 def _saturated(variance: ArrayLike, most: Array) -> Array:
-    return variance / (1 + variance / most)
+    return jnp.divide(variance, 1 + variance / most)
 
 
 def _from_reference(x: Float[Array, "... state"], reference: Int[Array, " bus"]) -> Array:

@@ -21,6 +21,9 @@ from tse_jax.tracking.output import Collector
 
 Progress = Callable[[int, int], None]  # done, total
 BLOCK_ROWS = 20_000  # steps times sensors: bounds both memory and the idle steps of the last block
+# Halves the time to compile a Kalman step, which its matrix products dominate anyway. The other
+# trackers would pay for it in their scatters.
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 MAX_RESULT_VALUES = 2**29  # steps times buses
 
 
@@ -34,9 +37,16 @@ def start(tracker: Tracker) -> Any:
     return strongly_typed(tracker.init())
 
 
-@jax.jit
-def scan(tracker: Tracker, state: Any, frames: Frame) -> tuple[Any, Info]:
+def _scan(tracker: Tracker, state: Any, frames: Frame) -> tuple[Any, Info]:
     return jax.lax.scan(tracker.step, state, frames)
+
+
+scan = jax.jit(_scan)
+_quickly_compiled_scan = jax.jit(_scan, compiler_options=QUICK_COMPILE)
+
+
+def compiler_options(rig: Rig) -> dict[str, Any] | None:
+    return QUICK_COMPILE if rig.options.estimator == "kalman" else None
 
 
 def one_blas_thread() -> threadpool_limits:
@@ -99,9 +109,10 @@ def _blocks(
     tracker, framer = rig.tracker, rig.framer
     size = int(np.clip(BLOCK_ROWS // len(framer.sensors), 4, 64))
     state, slots = start(tracker), 1
+    compiled = _quickly_compiled_scan if compiler_options(rig) else scan
     for first in range(steps.start, steps.stop + tracker.lag, size):
         block = range(first, first + size)
         frames = framer.frames(readings, switching, block, slots)
         slots = frames.phasor_age.shape[1]
-        state, infos = scan(tracker, state, frames)
+        state, infos = compiled(tracker, state, frames)
         yield block, jax.device_get(infos)

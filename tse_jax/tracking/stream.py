@@ -20,7 +20,7 @@ from tse_jax.tracking.base import Info, Tracker
 from tse_jax.tracking.build import Rig
 from tse_jax.tracking.frames import MOST_SLOTS, OLDEST_PHASOR, TICK, Frame
 from tse_jax.tracking.output import Collector
-from tse_jax.tracking.run import align
+from tse_jax.tracking.run import align, compiler_options, start
 from tse_jax.tracking.timekeeper import LEAP, WITNESSES, Timekeeper
 
 LATEST = 10.0  # seconds after its step has closed in which a reading is still of use
@@ -73,9 +73,9 @@ class Runner:
         # When each sensor's newest reading was received: of those given, and of those used.
         self._given, self._used = np.full((2, len(rig.framer.sensors)), -np.inf)
 
-        self._state = self._initial = jax.device_get(jax.jit(type(tracker).init)(tracker))
+        self._state = self._initial = jax.device_get(start(tracker))
         blank = self._frame(NO_ROWS, 0)
-        self._compiled = _step.lower(tracker, self._state, blank).compile()
+        self._compiled = _step.lower(tracker, self._state, blank).compile(compiler_options(rig))
         self._blas = ThreadpoolController()  # after compiling, which loads LAPACK
         info = self._call(blank)[1]
         # The last steps' results: a smoother's voltages come `lag` steps after the rest.

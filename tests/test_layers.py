@@ -1,0 +1,25 @@
+import ast
+from pathlib import Path
+
+import tse_jax
+
+LAYERS = [
+    *("errors", "limits", "grid", "sensors", "solvers", "estimation", "tracking"),
+    *("simulation", "studies", "io", "report", "api", "cli"),
+]
+
+
+def test_each_folder_imports_only_from_those_above_it():
+    root, upward = Path(tse_jax.__file__).parent, []
+    for path in root.rglob("*.py"):
+        layer = path.relative_to(root).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("tse_jax"):
+                target = [*node.module.split("."), node.names[0].name][1]
+                if LAYERS.index(target) > LAYERS.index(layer):
+                    upward.append(f"{path.relative_to(root)} imports {node.module}")
+    assert upward == []
+
+
+def test_every_public_name_loads_and_is_documented():
+    assert all(getattr(tse_jax, name).__doc__ for name in tse_jax.__all__)
