@@ -14,7 +14,7 @@ from tse_jax.sensors.table import Sensors
 
 CURVES = ("training_loss", "validation_loss")
 DIMENSIONS = {"weight": ("sensor",), "wander": ("control",), "modes": ("control", "mode")}
-DIMENSIONS |= dict.fromkeys(("k", "alpha", "beta"), ("scada",))
+DIMENSIONS |= dict.fromkeys(("k", "alpha", "beta"), ("scada",)) | {"limits": ("limit",)}
 
 
 def tuned_dataset(

@@ -45,7 +45,6 @@ DEFAULTS = {
     "drift_gain": [0.25, 0.2],
     "limits": [0.04, 0.2, 0.012],  # see ``Process.limits``
     "curvature": 0.03,  # the share of an innovation that a linear model may get wrong
-    "caution": 1.0,
     "timing": 0.25,  # seconds: the sigma of an untagged reading's age
     "bridge": 0.3,  # steps of process noise that interpolating the window misses
 }
@@ -261,7 +260,7 @@ class Kalman:
         n, last = model.at.shape[1], jnp.ones((1, self.meters.n_scada), dtype=int)
         column, value = model.jacobian(jnp.arange(last.size), last, last)
         block = prior.covariance[n : 2 * n, n : 2 * n][column[:, :, None] - n, column[:, None] - n]
-        return self.params["caution"] * jnp.einsum("ri,rij,rj->r", value, block, value)
+        return jnp.einsum("ri,rij,rj->r", value, block, value)
 
     def _phasor_variance(self, phasors: Phasors) -> Array:
         tuned = jnp.broadcast_to(self.params["weight"], self.meters.sigma.shape)[self.meters.pmu]

@@ -10,6 +10,7 @@ from tse_jax.solvers.wls import turn
 from tse_jax.tracking.base import Meters, choose, group_sum, squared
 from tse_jax.tracking.frames import Frame
 
+LEAST_VOLTAGE = 0.1  # pu
 SPEED_DOUBT = 0.03  # rad/s: how well two frames tell the rate of turning
 
 
@@ -22,7 +23,10 @@ class Phasors(NamedTuple):
 
 
 def present(meters: Meters, frame: Frame) -> Bool[Array, "slot phasor"]:
-    return jnp.isfinite(squared(frame.phasor)) & meters.working(frame.topology)[meters.pmu]
+    """A PMU that reads next to no voltage has failed, or sits on a fault that the model lacks."""
+    square, own = squared(frame.phasor), meters.own_voltage
+    blind = (square[:, own] < LEAST_VOLTAGE**2) & (own >= 0)
+    return jnp.isfinite(square) & ~blind & meters.working(frame.topology)[meters.pmu]
 
 
 def island_sum(meters: Meters, frame: Frame, x: Array) -> Array:

@@ -156,3 +156,12 @@ def test_beats_the_papers_on_the_recorded_nordic_stream(reference_data):
     # The 2018 paper's Table I, with time tags.
     assert result.attrs["mape"] < 0.107
     assert result.attrs["mae"] < 0.056
+
+
+def test_a_pmu_that_reads_zero_is_a_dropout(grid):
+    cube, device = grid.record(), grid.sensors.device[grid.sensors.is_phasor][0]
+    dead = ((cube.time > 40) & (cube.time < 50)).values[:, None] & (grid.sensors.device == device)
+    zeros, missing = (
+        grid.track(cube.assign(value=cube.value.where(~dead, x))) for x in (0, np.nan)
+    )
+    assert np.allclose(zeros.vm, missing.vm, atol=1e-9)
