@@ -57,7 +57,7 @@ def assert_same(estimates, batch):
         {"time_tags": True},
         {"delay": 0.7},
         {"estimator": "snapshot", "time_tags": True, "bad_data": "off"},
-        {"estimator": "reconstruction", "bad_data": "off"},
+        {"estimator": "reconstruction"},
         SMOOTHER,
         SMOOTHER | {"time_tags": False, "delay": 1.0},
     ],

@@ -10,7 +10,7 @@ import pytest
 
 import tse_jax
 from tse_jax.api.track import rig_for
-from tse_jax.cli.track import _table, _write
+from tse_jax.cli.track import _table, write_result
 from tse_jax.grid.topology import NO_SWITCHING, Switching, energised, islands
 from tse_jax.io.trajectories import read_trajectory
 from tse_jax.simulation.longterm import Scenario, simulate_scenario
@@ -90,7 +90,7 @@ def test_recorded_fault_is_identified_and_tracked_as_if_told(nordic, tmp_path):
     assert told.sizes["outage"] == 0
 
     summary = summarise(result) | {"seconds": 1, "readings": 1, "readings_left_out": {}}
-    _write(result, summary, tmp_path)
+    write_result(result, summary, tmp_path)
     table = pd.read_csv(tmp_path / "outages.csv")
     assert list(table) == ["time", "branch", "in_service", "probability", "alternatives"]
     assert rows(table) == [("4032-4044", 0)]

@@ -4,14 +4,13 @@ import hashlib
 import os
 import re
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tse_jax.simulation.telemetry import run_key
 from tse_jax.studies.trial import Study, Trial, trials, vectorises
@@ -20,6 +19,8 @@ CPU_CHUNK, GPU_CHUNK = 16, 512  # on a CPU a step's arrays should fit the L2 cac
 CHUNK_VALUES = {"cpu": 2**23, "other": 2**27}  # runs times steps times sensors and buses
 GAIN_VALUES = 2**26  # runs times the entries of a dense matrix
 
+program = jax.jit(trials)
+
 
 def stream(
     study: Study, seed: int, runs: range, chunk: int | None = None
@@ -27,16 +28,15 @@ def stream(
     """Each run's number and result, in order. ``chunk`` runs go to a device at a time."""
     chunk = chunk or default_chunk(study)
     devices, threads = workers(study, chunk)
-    size = chunk * len(devices)
-    if len(devices) > 1:
-        study = jax.device_put(study, NamedSharding(_mesh(devices), PartitionSpec()))
+    copies = [jax.device_put(study, device) for device in devices]
+    threads *= len(devices)
 
     def work(first: int) -> Trial:
         # The last chunk is filled up with runs that nobody reads, so that it has the same shape.
-        keys = jax.vmap(partial(run_key, seed))(np.arange(first, first + size))
-        return jax.device_get(program(devices)(study, keys))
+        keys = jax.vmap(partial(run_key, seed))(np.arange(first, first + chunk))
+        return jax.device_get(program(copies[first // chunk % len(copies)], keys))
 
-    starts, pending = iter(runs[::size]), deque[tuple[int, Future]]()
+    starts, pending = iter(runs[::chunk]), deque[tuple[int, Future]]()
     with ThreadPoolExecutor(threads) as pool:
         try:
             while True:
@@ -53,7 +53,7 @@ def stream(
 
 
 def workers(study: Study, chunk: int) -> tuple[tuple[Any, ...], int]:
-    """The devices, and the threads that call them: XLA runs a chunk on about one core."""
+    """The devices, and the threads that call each: XLA runs a chunk on about one core."""
     devices = tuple(jax.local_devices())
     if devices[0].platform != "cpu":
         return devices, 1
@@ -69,18 +69,8 @@ def _batches_lapack(structure: Any, types: tuple, chunk: int) -> bool:
     """Such a call waits in XLA's thread pool for that pool, so several at once can deadlock."""
     leaves = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
     keys = jax.eval_shape(jax.vmap(partial(run_key, 0)), np.arange(chunk))
-    text = jax.jit(trials).lower(structure.unflatten(leaves), keys).as_text()
+    text = program.lower(structure.unflatten(leaves), keys).as_text()
     return bool(re.search(r'@lapack_(?!.*num_batch_dims = "0")', text))
-
-
-@cache
-def program(devices: tuple[Any, ...]) -> Callable:
-    """``trials``, compiled, with the keys split among the devices. They exchange nothing."""
-    if len(devices) == 1:
-        return jax.jit(trials)
-    each = PartitionSpec("run")
-    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), each), "out_specs": each}
-    return jax.jit(jax.shard_map(trials, mesh=_mesh(devices), check_vma=False, **specs))
 
 
 def default_chunk(study: Study) -> int:
@@ -101,7 +91,3 @@ def fingerprint(*parts: Any) -> str:
     for leaf in map(np.asarray, leaves):
         digest.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())
     return digest.hexdigest()[:20]
-
-
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(np.array(devices), ("run",))

@@ -30,8 +30,8 @@ from tse_jax.tracking.window import Linearised, linearise
 
 DEFAULTS = {
     "wander": 1.0,  # each control's usual step, over that in ``process``
-    "rise": 0.7,  # slopes of the prior on log λ about its recent level
-    "fall": 1.4,
+    "rise": 1.0,  # slopes of the prior on log λ about its recent level
+    "fall": 1.8,
     "follow": 0.2,  # how much of a change of λ lasts
     "scada_follow": 0.007,
     "floor_share": 0.1,  # λ stays above this share of its mean over the last minute or so
@@ -43,6 +43,7 @@ DEFAULTS = {
     "drift_memory": [4.0, 20.0],
     "drift_noise": [0.5, 1.2],
     "drift_gain": [0.25, 0.2],
+    "drift_doubt": 5.0,
     "limits": [0.04, 0.2, 0.012],  # see ``Process.limits``
     "curvature": 0.03,  # the share of an innovation that a linear model may get wrong
     "timing": 0.25,  # seconds: the sigma of an untagged reading's age
@@ -168,15 +169,11 @@ class Kalman:
     ) -> tuple[Array, Bool[Array, " bus"]]:
         m = self.meters
         x = state.belief.mean[0] + self.params["drift_gain"] @ state.drift
-        u = jax.lax.stop_gradient((state.controls, x))
-        # The switching itself is all but forgotten within seconds, so it needs no derivative.
-        carry = jax.lax.stop_gradient(self.process).carry_over
-        moved = jax.lax.cond(
+        x = jax.lax.cond(
             seen.switched & (state.doubt < START_SCALE),
-            lambda: carry(*u, frame.topology),
-            lambda: u[1],
+            lambda: self.process.carry_over(state.controls, x, frame.topology),
+            lambda: x,
         )
-        x += moved - u[1]
         turn, in_pmu_frame = common_turn(m, frame, phasors, m.predict(admittance, voltage(x))[1])
         return x.at[len(turn) :].add(jnp.angle(turn)), in_pmu_frame
 
@@ -323,7 +320,14 @@ class Kalman:
         params, period = self.params, self.params["period"]
         level = state.log_level + params["follow"] * noise.log_scale
         level += params["scada_follow"] * outcome.scada_excess
-        floor = LEAST_SCALE + params["floor_share"] * state.mean_level
+        # The PMUs see that the grid drifts, but hardly where, so a drift keeps λ up everywhere.
+        y, x = self.process.admittance(frame.topology), mean[0]
+        drifting = jnp.mean(self.process.departure(y, x, x + state.drift[-1]) ** 2)
+        floor = (
+            LEAST_SCALE
+            + params["floor_share"] * state.mean_level
+            + params["drift_doubt"] * drifting
+        )
         level = jnp.clip(level, jnp.log(floor), jnp.log(MOST_SCALE))
         # Capped, so that the swings after a fault are not remembered for minutes.
         lately = jnp.minimum(jnp.exp(level + noise.log_scale), 10) - state.mean_level

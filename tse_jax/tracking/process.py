@@ -96,14 +96,20 @@ class Process:
 
     def carry_over(self, u: Array, x: Array, topology: Topology) -> Array:
         """The power flow of the same controls on a new topology; ``x`` itself if there is none."""
-        y = self.admittance(topology)
+        process, (fixed_u, fixed_x) = jax.lax.stop_gradient((self, (u, x)))
+        y = process.admittance(topology)
 
-        def newton(x: Array, _: None) -> tuple[Array, Array]:
-            step = self.sensitivity(y, x, topology, False) @ (u - self.controls(y, x))
-            return x + step, abs(step).max()
+        def newton(carry: tuple, _: None) -> tuple[tuple, Array]:
+            b = process.sensitivity(y, carry[0], topology, False)
+            step = b @ (fixed_u - process.controls(y, carry[0]))
+            return (carry[0] + step, b), abs(step).max()
 
-        solved, steps = jax.lax.scan(newton, x, length=5)
-        return jnp.where(steps[-1] < 1e-3, solved, x)
+        (solved, b), steps = jax.lax.scan(newton, (fixed_x, jnp.eye(len(x))), length=5)
+        found = steps[-1] < 1e-3
+        # These terms are zero, and give the solution its implicit derivative.
+        turn = (x - fixed_x)[len(y) + topology.reference]
+        implicit = jnp.where(found, b, 0) @ (u - fixed_u) + jnp.pad(turn, (len(y), 0))
+        return jnp.where(found, solved + implicit, x)
 
 
 def voltage(x: Float[Array, "... state"]) -> Complex[Array, "... bus"]:
