@@ -14,6 +14,7 @@ import numpy as np
 
 from tse_jax.simulation.telemetry import run_key
 from tse_jax.studies.trial import Study, Trial, trials, vectorises
+from tse_jax.tracking.run import one_blas_thread
 
 CPU_CHUNK, GPU_CHUNK = 16, 512  # on a CPU a step's arrays should fit the L2 cache
 CHUNK_VALUES = {"cpu": 2**23, "other": 2**27}  # runs times steps times sensors and buses
@@ -37,7 +38,7 @@ def stream(
         return jax.device_get(program(copies[first // chunk % len(copies)], keys))
 
     starts, pending = iter(runs[::chunk]), deque[tuple[int, Future]]()
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads) as pool, one_blas_thread():
         try:
             while True:
                 while len(pending) <= threads and (first := next(starts, None)) is not None:
