@@ -31,23 +31,23 @@ from tse_jax.tracking.window import Linearised, linearise
 DEFAULTS = {
     "wander": 1.0,  # each control's usual step, over that in ``process``
     "rise": 1.0,  # slopes of the prior on log λ about its recent level
-    "fall": 1.8,
-    "follow": 0.2,  # how much of a change of λ lasts
+    "fall": 2.2,
+    "follow": 0.1,  # how much of a change of λ lasts
     "scada_follow": 0.007,
     "floor_share": 0.1,  # λ stays above this share of its mean over the last minute or so
     "floor_memory": 40.0,
-    "jump_prior": 3e-5,
-    "late_jump_prior": 1e-3,
+    "jump_prior": 1e-5,
+    "late_jump_prior": 3e-4,
     "activity_gain": 0.005,  # how much of a jump's variance lasts, and for how many seconds
-    "activity_memory": 5.0,
+    "activity_memory": 3.0,
     "drift_memory": [4.0, 20.0],
     "drift_noise": [0.5, 1.2],
     "drift_gain": [0.25, 0.2],
     "drift_doubt": 5.0,
-    "limits": [0.04, 0.2, 0.012],  # see ``Process.limits``
-    "curvature": 0.03,  # the share of an innovation that a linear model may get wrong
-    "timing": 0.25,  # seconds: the sigma of an untagged reading's age
-    "bridge": 0.3,  # steps of process noise that interpolating the window misses
+    "limits": [0.05, 0.2, 0.0096],  # see ``Process.limits``
+    "curvature": 0.04,  # the share of an innovation that a linear model may get wrong
+    "timing": 0.26,  # seconds: the sigma of an untagged reading's age
+    "bridge": 0.25,  # steps of process noise that interpolating the window misses
 }
 START_SCALE = 1e4  # λ: loads known to a fifth
 SWITCHING_SCALE = 100.0

@@ -36,7 +36,9 @@ def test_kalman_gradient_matches_finite_differences(grid, monkeypatch):
         return lessons.rehearse(tracker, moved, lesson).losses.sum()
 
     slope = sum(np.sum(gradient[name] * direction[name]) for name in params)
-    assert slope == pytest.approx((loss(1e-5) - loss(-1e-5)) / 2e-5, rel=1e-5)
+    # Of fourth order, so that the step can be large against the rounding in 75 Kalman updates.
+    near, far = (loss(step) - loss(-step) for step in (1e-4, 2e-4))
+    assert slope == pytest.approx((8 * near - far) / 12e-4, rel=1e-5)
 
 
 def test_tuning_kalman_gains_on_draws_that_it_never_saw(grid):
