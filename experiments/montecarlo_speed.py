@@ -48,15 +48,14 @@ def medians(studies, repeats):
 
 
 def speed(runs, repeats):
-    """The dense solver takes fewer runs, and its time is scaled up."""
-    studies = study(runs, solver="sparse"), study(FEW, solver="dense")
+    """The dense solver takes fewer runs of a shorter record, and its time is scaled up."""
+    short = xr.load_dataset(NORDIC / "load_shedding.nc").sel(time=slice(0, 12))
+    studies = study(runs, solver="sparse"), study(16, short, solver="dense")
     first, (sparse, dense), (result, check) = medians(studies, repeats)
-    estimates, dense = runs * result.sizes["time"], dense * runs / FEW
+    estimates = runs * result.sizes["time"]
+    dense *= estimates / (16 * check.sizes["time"])
     print(f"{runs} runs, {estimates} estimates: {sparse:.2f} s, after {first[0]:.1f} s to compile")
-    print(
-        f"solver=dense: {dense:.1f} s, scaled from {FEW} runs; {dense / sparse:.1f} times as long"
-    )
-    print(f"their runs' MAPE differs by {abs(result.run_mape - check.run_mape).max():.1e} %")
+    print(f"solver=dense: {dense:.0f} s, scaled up; {dense / sparse:.0f} times as long")
 
 
 def _peak(runs, cache):
