@@ -21,5 +21,15 @@ def test_each_folder_imports_only_from_those_above_it():
     assert upward == []
 
 
+def test_no_module_needs_unix_to_load():
+    unix = {"fcntl", "grp", "pty", "pwd", "resource", "termios", "tty"}
+    for path in Path(tse_jax.__file__).parent.rglob("*.py"):
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.Import):
+                assert not unix & {alias.name for alias in node.names}, path
+            elif isinstance(node, ast.ImportFrom):
+                assert node.module not in unix, path
+
+
 def test_every_public_name_loads_and_is_documented():
     assert all(getattr(tse_jax, name).__doc__ for name in tse_jax.__all__)

@@ -153,6 +153,8 @@ class Session:
 
 
 def _check(config: DictConfig) -> None:
+    if sys.platform == "win32":
+        raise InputError("needs Linux or macOS; on Windows use WSL, or tse_jax.Stream in Python")
     faults = [
         f"{key}={config[key]!r}: give a number above 0"
         for key in ("duration", "speed", "checkpoint_every")

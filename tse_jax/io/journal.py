@@ -4,7 +4,6 @@
 dataset that a batch run would.
 """
 
-import fcntl
 import json
 import os
 import warnings
@@ -30,6 +29,8 @@ class Journal:
     """The results of a live run in a folder, which it keeps from other runs until it is closed."""
 
     def __init__(self, folder: Path) -> None:
+        import fcntl  # here, so that on Windows `tse live` gets as far as its own message
+
         self.folder = folder
         try:
             folder.mkdir(parents=True, exist_ok=True)

@@ -27,16 +27,16 @@ FLOAT32 = {"rtol": 0, "atol": 1e-4}  # what the frames carry
 
 
 @pytest.fixture
-def keys(grid, tmp_path):
+def keys(live9, tmp_path):
     """SCADA rows and the trip, written in advance and dated."""
 
     def dated(seconds):
         return pd.Timestamp(START, unit="s", tz="UTC") + pd.to_timedelta(seconds.round(3), "s")
 
-    scada = grid.table[grid.table.angle.isna()][["received", "sensor", "value"]]
+    scada = live9.table[live9.table.angle.isna()][["received", "sensor", "value"]]
     scada.assign(received=dated(scada.received)).to_csv(tmp_path / "m.csv", index=False)
-    grid.trip.assign(time=dated(grid.trip.time)).to_csv(tmp_path / "w.csv", index=False)
-    grid.sensor_table.to_csv(tmp_path / "s.csv", index=False)
+    live9.trip.assign(time=dated(live9.trip.time)).to_csv(tmp_path / "w.csv", index=False)
+    live9.sensor_table.to_csv(tmp_path / "s.csv", index=False)
     files = {"sensors": "s.csv", "measurements": "m.csv", "switching": "w.csv", "out": "out"}
     return [
         "network=case9",
@@ -74,20 +74,20 @@ def results(folder):
     return xr.load_dataset(folder / "out/estimate.nc"), summary
 
 
-def frames(grid, after=-1, until=99):
-    pmu = grid.rows[grid.sensors.is_phasor[grid.rows["sensor"]]]
-    return [(START + t, z) for t, z in frames_of(pmu, grid.sensors) if after < t <= until]
+def frames(live9, after=-1, until=99):
+    pmu = live9.rows[live9.sensors.is_phasor[live9.rows["sensor"]]]
+    return [(START + t, z) for t, z in frames_of(pmu, live9.sensors) if after < t <= until]
 
 
 @contextmanager
-def sender(grid, *connections):
+def sender(live9, *connections):
     """Plays a script on each connection: bytes to send, or a function to wait on."""
 
     def serve():
         for script in connections:
             with suppress(OSError), listener.accept()[0] as link:
                 link.recv(99)
-                link.sendall(encode_configuration(grid.configuration))
+                link.sendall(encode_configuration(live9.configuration))
                 link.recv(99)
                 for item in script:
                     link.sendall(item) if isinstance(item, bytes) else item()
@@ -106,50 +106,50 @@ def wait_for_lines(folder, count):
 
 
 def test_a_socket_and_tables_give_the_batch_result(
-    grid, batch, keys, tmp_path, monkeypatch, capsys
+    live9, batch9, keys, tmp_path, monkeypatch, capsys
 ):
-    with Replay(grid.configuration, frames(grid), speed=np.inf) as replay:
+    with Replay(live9.configuration, frames(live9), speed=np.inf) as replay:
         run_until(monkeypatch, 20, *keys, f"address=127.0.0.1:{replay.address[1]}", "stdout=true")
     result, summary = results(tmp_path)
-    np.testing.assert_array_equal(result.time, pd.to_datetime(START + batch.time, unit="s"))
+    np.testing.assert_array_equal(result.time, pd.to_datetime(START + batch9.time, unit="s"))
     for name in ("vm", "va", "status", "event", "rejected_value"):
-        np.testing.assert_allclose(result[name], batch[name], **FLOAT32)
-    assert list(result.rejected_sensor.values) == list(batch.rejected_sensor.values)
+        np.testing.assert_allclose(result[name], batch9[name], **FLOAT32)
+    assert list(result.rejected_sensor.values) == list(batch9.rejected_sensor.values)
     assert (summary["steps"], summary["counts"]["data_frames"]) == (41, 201)
     assert capsys.readouterr().out == (tmp_path / "out/estimates.jsonl").read_text()
 
 
 def test_drops_stalls_strays_and_corruption_do_not_stop_it(
-    grid, batch, keys, tmp_path, monkeypatch
+    live9, batch9, keys, tmp_path, monkeypatch
 ):
     def encoded(after, until):
-        return [Layout(grid.configuration).encode(*frame) for frame in frames(grid, after, until)]
+        return [Layout(live9.configuration).encode(*frame) for frame in frames(live9, after, until)]
 
-    stray = Layout(grid.configuration).encode(4e9, frames(grid)[0][1])
+    stray = Layout(live9.configuration).encode(4e9, frames(live9)[0][1])
     broken = [frame[:-3] + b"\0\0\0" for frame in encoded(3, 4)]
     first = [stray, *encoded(-1, 3), *broken, b"junk" * 50, *encoded(4, 6), stray, stray[:9]]
     # The sender goes on only once SCADA alone has given the estimate for 12.5 s.
     second = [*encoded(7, 12), lambda: wait_for_lines(tmp_path, 26), *encoded(14, 20)]
-    with sender(grid, first, second) as address:
+    with sender(live9, first, second) as address:
         run_until(monkeypatch, 20, *keys, address)
     result, summary = results(tmp_path)
     assert summary["steps"] == 41
     assert summary["counts"]["connections"] == 2
     assert summary["counts"]["corrupt_frames"] > 0
     assert summary["counts"]["stray"] >= 2
-    assert summary["starting_steps"] == (batch.status == 1).sum()
-    np.testing.assert_allclose(result.vm[-1], abs(grid.voltage[1]), atol=0.02)
+    assert summary["starting_steps"] == (batch9.status == 1).sum()
+    np.testing.assert_allclose(result.vm[-1], abs(live9.voltage[1]), atol=0.02)
     np.testing.assert_allclose(
-        result.va[-1], np.angle(grid.voltage[1] * np.exp(0.4j), True), atol=1
+        result.va[-1], np.angle(live9.voltage[1] * np.exp(0.4j), True), atol=1
     )
 
 
-def test_sigkill_and_restart(grid, batch, keys, tmp_path, monkeypatch):
+def test_sigkill_and_restart(live9, batch9, keys, tmp_path, monkeypatch):
     lines, done = tmp_path / "out/estimates.jsonl", threading.Event()
     checkpoint = tmp_path / "out/checkpoint.npz"
-    data = [Layout(grid.configuration).encode(*frame) for frame in frames(grid)]
+    data = [Layout(live9.configuration).encode(*frame) for frame in frames(live9)]
     rows = (tmp_path / "m.csv").read_bytes()
-    with sender(grid, [*data[:103], done.wait]) as address:
+    with sender(live9, [*data[:103], done.wait]) as address:
         command = [Path(sys.executable).with_name("tse"), "live", *keys, address]
         command += ["checkpoint_every=0.01", "measurements=-"]
         with subprocess.Popen(command, stdin=subprocess.PIPE) as process:
@@ -167,17 +167,17 @@ def test_sigkill_and_restart(grid, batch, keys, tmp_path, monkeypatch):
     before = lines.read_bytes()
     lines.write_bytes(before + before[:40])  # as if it had died in mid-line
     run("collect=true", keys[-1])
-    np.testing.assert_allclose(results(tmp_path)[0].vm, batch.vm[:21], **FLOAT32)
+    np.testing.assert_allclose(results(tmp_path)[0].vm, batch9.vm[:21], **FLOAT32)
 
-    with sender(grid, data) as address:
+    with sender(live9, data) as address:
         run_until(monkeypatch, 20, *keys, address)
     result, summary = results(tmp_path)
     assert summary["resumed"]
     assert lines.read_bytes().startswith(before)
     assert [json.loads(x)["time"] - START for x in lines.read_text().splitlines()] == list(
-        batch.time
+        batch9.time
     )
-    np.testing.assert_allclose(result.vm, batch.vm, **FLOAT32)
+    np.testing.assert_allclose(result.vm, batch9.vm, **FLOAT32)
 
 
 def test_a_checkpoint_that_does_not_fit_costs_no_results(keys, tmp_path, monkeypatch):
@@ -199,14 +199,14 @@ def test_a_checkpoint_that_does_not_fit_costs_no_results(keys, tmp_path, monkeyp
     assert results(tmp_path)[0].period == 1
 
 
-def test_the_journal_gives_back_what_it_was_given(batch, tmp_path):
-    batch = batch.assign(vm=batch.vm.where(batch.time != 1))
+def test_the_journal_gives_back_what_it_was_given(batch9, tmp_path):
+    batch9 = batch9.assign(vm=batch9.vm.where(batch9.time != 1))
     with closing(Journal(tmp_path)) as journal:
-        journal.open("any", batch)
+        journal.open("any", batch9)
         for k in [*range(41), 3]:
-            own = batch.rejected_time.values == k / 2
-            journal.write(batch.isel(time=[k], rejection=own))
-        xr.testing.assert_identical(journal.dataset(), batch)
+            own = batch9.rejected_time.values == k / 2
+            journal.write(batch9.isel(time=[k], rejection=own))
+        xr.testing.assert_identical(journal.dataset(), batch9)
     assert json.loads((tmp_path / "estimates.jsonl").read_text().split()[2])["vm"] == [None] * 9
 
 
@@ -242,6 +242,14 @@ def test_bad_keys(keys, bad, message):
         run(*keys, *bad)
 
 
+def test_windows_is_told_what_to_use(monkeypatch):
+    with initialize_config_module("tse_jax.conf", version_base="1.3"):
+        config = compose("live")
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="Linux or macOS"):
+        patch.setattr(sys, "platform", "win32")
+        live.run(config)
+
+
 PYC37 = """
 import collections.abc, json, logging, sys, time
 from pyc37.frame import ConfigFrame2, DataFrame
@@ -264,17 +272,17 @@ pmu.stop()
 """
 
 
-def test_pyc37_as_the_sender_in_volts_and_amperes(grid, keys, tmp_path, monkeypatch):
+def test_pyc37_as_the_sender_in_volts_and_amperes(live9, keys, tmp_path, monkeypatch):
     pytest.importorskip("pyc37")
     pytest.importorskip("psutil")
-    units = grid.sensor_table.kind.map({"v_phasor": "V_LN", "i_phasor": "A"})
+    units = live9.sensor_table.kind.map({"v_phasor": "V_LN", "i_phasor": "A"})
     base = np.array([345e3, 100e6 / 345e3]) / np.sqrt(3)
-    table = grid.sensor_table.assign(unit=units)
+    table = live9.sensor_table.assign(unit=units)
     table.loc[units.notna(), "sigma"] *= base
     table.to_csv(tmp_path / "s.csv", index=False)
     sent = [
         (int(t), round(t % 1 * 1e6), np.c_[abs(z) * base, np.angle(z)].tolist())
-        for t, z in frames(grid, until=5)
+        for t, z in frames(live9, until=5)
         if t % 1  # pyc37 would put the wall clock in place of a fraction of 0
     ]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -283,6 +291,6 @@ def test_pyc37_as_the_sender_in_volts_and_amperes(grid, keys, tmp_path, monkeypa
         run_until(monkeypatch, 4.5, *keys, f"address=127.0.0.1:{int(peer.stdout.readline())}")
     result, summary = results(tmp_path)
     assert summary["steps"] == 9
-    exact = grid.voltage[0] * np.exp(0.09j)
+    exact = live9.voltage[0] * np.exp(0.09j)
     np.testing.assert_allclose(result.vm[-1], abs(exact), atol=0.02)
     np.testing.assert_allclose(result.va[-1], np.angle(exact, deg=True), atol=1)
