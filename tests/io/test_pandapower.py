@@ -13,6 +13,7 @@ from tse_jax.grid.powerflow import power_flow
 from tse_jax.io.measurements import read_measurements
 from tse_jax.io.networks import read_network
 from tse_jax.io.sensors import read_sensors, sensors_table
+from tse_jax.sensors.layout import generate_sensors
 
 pp = pytest.importorskip("pandapower")
 examples = pytest.importorskip("pandapower.networks")
@@ -82,6 +83,14 @@ def test_the_users_own_names(net):
         read_sensors(
             pd.DataFrame(rows).assign(kind="p_injection", bus=[5, 31], branch="", sigma=1), network
         )
+
+
+def test_generated_sensors_are_named_after_the_users_branches(net):
+    network = read_network(net)
+    sensors = generate_sensors(network, redundancy="full", pmu_buses=[12])
+    assert {"P_31-12", "P_5-12", "I_12-31"} <= set(sensors.name)
+    on = sensors.branch >= 0
+    assert [network.branch_index[name[2:]] for name in sensors.name[on]] == list(sensors.branch[on])
 
 
 def test_measurements_from_json_equal_our_own_quantities(net, tmp_path):

@@ -186,14 +186,14 @@ def _place(network: Network, count: int) -> list[int]:
 
 
 def _table(network: Network, meters: list[Meter]) -> Sensors:
-    label, b = network.buses.label.tolist(), network.branches
+    label, drawn = network.buses.label.tolist(), network.branch_ends.T.tolist()
     names, devices = [], []
     for kind, bus, k in meters:
         place = label[bus]
         if k >= 0:
-            ends = f"{label[b.from_bus[k]]}-{label[b.to_bus[k]]}"
-            circuit = str(network.branch_labels[k]).removeprefix(ends)
-            place += f"-{label[b.from_bus[k] + b.to_bus[k] - bus]}{circuit}"
+            circuit = str(network.branch_labels[k]).removeprefix("-".join(drawn[k]))
+            ends = drawn[k] if bus == network.branches.from_bus[k] else drawn[k][::-1]
+            place = "-".join(ends) + circuit
         names.append(f"{PREFIX.get(kind, kind[0].upper())}_{place}")
         devices.append(f"{'pmu' if kind in PHASOR_KINDS else 'rtu'}_{label[bus]}")
     return Sensors(
