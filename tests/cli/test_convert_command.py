@@ -55,6 +55,14 @@ def test_completed_tables_read_back_in_per_unit_and_survive_a_second_run(tmp_pat
     assert path.read_text() == edited and (tmp_path / "sensors.new.csv").exists()
 
 
+def test_each_job_of_a_sweep_has_its_own_folder(tmp_path, tse):
+    (tmp_path / "stream.bin").write_bytes(HEADER + frame(0))
+    keys = f"source={tmp_path / 'stream.bin'}", f"out={tmp_path}"
+    tse("convert", "-m", "channels=*.V+,*.I+", *keys)
+    kinds = [pd.read_csv(tmp_path / job / "sensors.csv").kind.item() for job in "01"]
+    assert kinds == ["v_phasor", "i_phasor"]
+
+
 def test_public_recording(tmp_path, reference_data):
     data = (reference_data / "c37118" / "phasortoolbox_4pmu_stream.bin").read_bytes()
     with pytest.warns(UserWarning, match="42 channels"):

@@ -18,7 +18,7 @@ SENSORS = tse_jax.generate_sensors(NETWORK, redundancy="full", pmu_buses=0)
 TRUTH = power_flow(NETWORK)
 
 
-def tse(command, out, *overrides):
+def run(command, out, *overrides):
     with initialize_config_module("tse_jax.conf", version_base="1.3"):
         config = compose(command, ["network=case9", f"out='{out}'", *overrides])
     importlib.import_module(f"tse_jax.cli.{command}").run(config)
@@ -37,7 +37,7 @@ def files(folder, table):
 
 
 def test_a_network_alone_is_enough(tmp_path):
-    summary = tse("estimate", tmp_path, "redundancy=full", "pmu=none")
+    summary = run("estimate", tmp_path, "redundancy=full", "pmu=none")
     assert summary["simulated"] and summary["status"]["ok"] == 1
     assert 0 < summary["largest_vm_error"] < 0.003
     assert (tmp_path / "voltages.png").stat().st_size > 10_000
@@ -47,7 +47,7 @@ def test_a_network_alone_is_enough(tmp_path):
 def test_a_dated_snapshot_with_a_bad_reading(tmp_path):
     table = readings().assign(received="2024-03-01T12:00:00")
     table.loc[table.sensor == "P_4-5", "value"] += 0.3
-    tse("estimate", tmp_path, *files(tmp_path, table))
+    run("estimate", tmp_path, *files(tmp_path, table))
     result, rejected = (
         read_dataset(tmp_path / "estimate.nc"),
         pd.read_csv(tmp_path / "rejected.csv"),
@@ -59,20 +59,49 @@ def test_a_dated_snapshot_with_a_bad_reading(tmp_path):
     assert rejected.residual[0] == pytest.approx(0.3, abs=0.03)
 
 
+def test_csv_is_written_on_request_and_never_left_stale(tmp_path):
+    run("estimate", tmp_path, "redundancy=full", "pmu=none", "csv=true")
+    result = read_dataset(tmp_path / "estimate.nc")
+    for file, name in {"buses": "vm", "branches": "p_from", "sensors": "residual"}.items():
+        table = pd.read_csv(tmp_path / f"estimate_{file}.csv", float_precision="round_trip")
+        assert table[name].tolist() == result[name].values[0].tolist()
+    run("estimate", tmp_path, "redundancy=full", "pmu=none")
+    assert not list(tmp_path.glob("estimate_*.csv"))
+    assert "<h1>Estimate of case9</h1>" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_dates_with_a_zone_are_marked_as_utc(tmp_path):
+    table = readings().assign(received="2024-03-01T12:00:00")
+    table.loc[table.sensor == "P_4-5", "value"] += 0.3
+    run("estimate", tmp_path, "timezone=Europe/Oslo", "csv=true", *files(tmp_path, table))
+    result = read_dataset(tmp_path / "estimate.nc")
+    assert result.timezone == "Europe/Oslo"
+    assert result.time.values[0] == np.datetime64("2024-03-01T11:00:00")
+    for file in ("rejected.csv", "estimate_steps.csv"):
+        assert pd.Timestamp(pd.read_csv(tmp_path / file).time[0]) == pd.Timestamp("2024-03-01T11Z")
+
+
+@pytest.mark.parametrize("command", ["estimate", "check"])
+def test_each_job_of_a_sweep_has_its_own_folder(tmp_path, tse, command):
+    keys = ["network=case9", "redundancy=full", "pmu=none", f"out={tmp_path}"]
+    tse(command, "-m", "noise=paper2018,paper2013", *keys)
+    assert sorted(path.parent.name for path in tmp_path.rglob("summary.json")) == ["0", "1"]
+
+
 def test_nothing_estimated_is_a_failure(tmp_path):
     table = readings()[SENSORS.kind != "vm"]
     with (
         pytest.warns(match="vm at bus 1"),
         pytest.raises(tse_jax.InputError, match="nothing could"),
     ):
-        tse("estimate", tmp_path, *files(tmp_path, table))
+        run("estimate", tmp_path, *files(tmp_path, table))
 
 
 def test_check_names_an_unobservable_bus_and_a_wrong_sign(tmp_path):
     table = readings()[~np.isin(SENSORS.name, ["P_2", "P_8", "P_8-2"])].copy()
     table.loc[table.sensor == "P_5", "value"] *= -1
     with pytest.warns() as caught:
-        summary = tse("check", tmp_path, *files(tmp_path, table))
+        summary = run("check", tmp_path, *files(tmp_path, table))
     assert summary["unobservable_buses"] == ["2"] and len(caught) == 2
     assert summary["warnings"][1].startswith("P_5 (p_injection): the sign looks reversed")
     assert pd.read_csv(tmp_path / "suggested_sensors.csv").values.tolist() == [["p_flow", 8, "8-2"]]

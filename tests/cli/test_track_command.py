@@ -2,24 +2,14 @@ import json
 import shutil
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from tse_jax.cli import track
-from tse_jax.cli.main import main
 from tse_jax.io.results import read_dataset, write_dataset
 from tse_jax.io.sensors import sensors_table
-
-
-def tse(*words):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sys, "argv", ["tse", *words])
-        patch.setattr(warnings, "formatwarning", warnings.formatwarning)  # to restore it
-        patch.setenv("HYDRA_FULL_ERROR", "1")
-        main()
 
 
 def contents(folder):
@@ -27,7 +17,7 @@ def contents(folder):
 
 
 @pytest.fixture(scope="module")
-def recorded(tmp_path_factory, metered14, ramp14):
+def recorded(tse, tmp_path_factory, metered14, ramp14):
     """The keys that track what ``tse simulate`` wrote, in a folder with an awkward name."""
     folder = tmp_path_factory.mktemp("é (1)")
     sensors_table(metered14[1], metered14[0]).to_csv(folder / "own.csv", index=False)
@@ -40,7 +30,7 @@ def recorded(tmp_path_factory, metered14, ramp14):
 
 
 @pytest.fixture(scope="module")
-def result(tmp_path_factory, recorded):
+def result(tse, tmp_path_factory, recorded):
     out = tmp_path_factory.mktemp("result")
     tse("track", *recorded, f"out={out}")
     return out
@@ -60,7 +50,7 @@ def test_what_simulate_wrote_is_tracked(result):
     assert "period: 0.5" in estimate.attrs["configuration"]
 
 
-def test_a_failed_run_leaves_the_earlier_result_whole(result, recorded, tmp_path, monkeypatch):
+def test_a_failed_run_leaves_the_earlier_result_whole(tse, result, recorded, tmp_path, monkeypatch):
     out = shutil.copytree(result, tmp_path / "out")
 
     def full_disk(*_):
@@ -102,7 +92,7 @@ def test_one_message_lists_every_fault_with_its_line(tmp_path):
         ("sensors=null", "needs the network= and the sensors="),
     ],
 )
-def test_a_bad_key_is_named(recorded, tmp_path, word, message):
+def test_a_bad_key_is_named(tse, recorded, tmp_path, word, message):
     others = [key for key in recorded if key.split("=")[0] != word.split("=")[0]]
     with pytest.raises(SystemExit, match=message):
         tse("track", *others, word, f"out={tmp_path}")
@@ -116,7 +106,7 @@ def test_a_bad_key_is_named(recorded, tmp_path, word, message):
         ("received,sensor\n1,vm_1\n", "value"),
     ],
 )
-def test_bad_measurements_are_named(recorded, tmp_path, text, message):
+def test_bad_measurements_are_named(tse, recorded, tmp_path, text, message):
     (tmp_path / "m.csv").write_text(text)
     with pytest.raises(SystemExit, match=message):
         tse("track", *recorded, f"measurements={tmp_path / 'm.csv'}", f"out={tmp_path}")

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 
@@ -116,3 +117,11 @@ def test_validation_finds_a_phasor_that_the_pmus_alone_cannot_check(case, name, 
     result = fused(case, values, keep, bad_data=True)
     assert ((result.verdict == dataset.REJECTED) == case.named(name, "P_2-3")).all()
     assert abs(result.vm - abs(case.truth)).max() < 2e-3
+
+
+def test_dates_with_a_zone_are_marked_as_utc(case):
+    value = np.where(case.sensors.is_phasor, abs(case.exact), case.exact.real)
+    columns = {"sensor": case.sensors.name, "value": value, "angle": np.angle(case.exact, True)}
+    table = pd.DataFrame(columns).assign(received="2024-03-01T12:00:00+01:00")
+    result = fuse(case.network, case.sensors, table)
+    assert result.timezone == "UTC" and result.time[0] == np.datetime64("2024-03-01T11:00")

@@ -22,6 +22,7 @@ from tse_jax.grid.network import Network, with_user_buses
 from tse_jax.grid.topology import energised, islands
 from tse_jax.io.networks import read_network
 from tse_jax.io.sensors import read_sensors
+from tse_jax.io.times import zone_attrs
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,8 @@ def fuse(
             "NaN at the buses that it does not cover"
         ) from error
     result = xr.Dataset(
-        coords={"bus": network.buses.label, "sensor": sensors.name} | snapshots.coords
+        coords={"bus": network.buses.label, "sensor": sensors.name} | snapshots.coords,
+        attrs=zone_attrs(snapshots.origin),
     )
     for name, (dims, _, attrs) in rows[0].items():
         array = np.stack([row[name][1] for row in rows])

@@ -22,6 +22,7 @@ class Snapshots(NamedTuple):
     values: np.ndarray  # (snapshot, sensor), in the sensors' own units; NaN where missing
     leading: dict[Any, int]  # the dimensions into which the snapshots unfold
     coords: dict[Any, Any]
+    origin: pd.Timestamp | None = None  # of a dated table
 
 
 def read_snapshots(source: Any, sensors: Sensors, format: TableFormat | None = None) -> Snapshots:
@@ -135,4 +136,5 @@ def _from_readings(readings: Readings, sensors: Sensors) -> Snapshots:
     value = r.value * np.exp(1j * r.angle) if sensors.is_phasor.any() else r.value
     values = np.full((len(times), len(sensors)), np.nan, dtype=value.dtype)
     values[row, r.sensor] = value / sensors.scale[r.sensor]
-    return Snapshots(values, {"time": len(times)}, {"time": time_coordinate(times, r.origin)})
+    coords = {"time": time_coordinate(times, r.origin)}
+    return Snapshots(values, {"time": len(times)}, coords, r.origin)

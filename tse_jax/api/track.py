@@ -14,7 +14,7 @@ from tse_jax.io.networks import read_network
 from tse_jax.io.results import FORMAT_VERSION
 from tse_jax.io.sensors import read_sensors
 from tse_jax.io.switching import read_switching
-from tse_jax.io.times import time_coordinate
+from tse_jax.io.times import time_coordinate, zone_attrs
 from tse_jax.io.trajectories import read_trajectory
 from tse_jax.io.tuned import read_tuned
 from tse_jax.sensors.table import Readings, Sensors
@@ -79,9 +79,7 @@ def for_user(result: xr.Dataset, network: Network, origin: pd.Timestamp | None) 
     result = with_user_buses(result, network).assign_attrs(format_version=FORMAT_VERSION)
     for name in [name for name in result.variables if str(name).endswith("time")]:
         result[name] = result[name].dims, time_coordinate(result[name].values, origin)
-    if origin is not None and origin.tz is not None:
-        result.attrs["timezone"] = str(origin.tz)  # of the input; the dates here are in UTC
-    return result
+    return result.assign_attrs(zone_attrs(origin))
 
 
 def _on_clock(truth: xr.Dataset, readings: Readings) -> xr.Dataset:

@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from omegaconf import DictConfig
 
 from tse_jax.api.snapshots import bus_positions
+from tse_jax.cli.console import out_folder
 from tse_jax.cli.inputs import plain, read_all, table_format
 from tse_jax.cli.snapshot_inputs import open_inputs
 from tse_jax.errors import InputError
@@ -58,7 +58,7 @@ def run(config: DictConfig) -> None:
     summary["warnings"] = [message for message in messages if message]
     suggestions = suggest_sensors(network, sensors, zero_injection, None, available)
     summary["suggested_sensors"] = [suggestion._asdict() for suggestion in suggestions]
-    out = Path(str(config.out))
+    out = out_folder(config)
     with result_folder(out) as folder:
         write_summary(summary, folder / "summary.json")
         table = pd.DataFrame(suggestions, columns=Suggestion._fields)

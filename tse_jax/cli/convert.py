@@ -7,6 +7,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig, ListConfig
 
+from tse_jax.cli.console import out_folder
 from tse_jax.errors import InputError
 from tse_jax.io.c37118.recording import SENSOR_COLUMNS, convert_recording
 from tse_jax.io.results import result_folder, write_summary
@@ -24,7 +25,7 @@ LEFT_OUT = {
 def run(config: DictConfig) -> None:
     if config.source is None:
         raise InputError("name the recording: tse convert source=FILE")
-    out = Path(str(config.out))
+    out = out_folder(config)
     patterns = config.channels if isinstance(config.channels, ListConfig) else [config.channels]
     table = "sensors.new.csv" if _is_edited(out / "sensors.csv") else "sensors.csv"
     with result_folder(out) as folder:

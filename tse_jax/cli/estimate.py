@@ -1,7 +1,6 @@
 """``tse estimate``: one snapshot, or each of several."""
 
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from tse_jax.api.estimate import estimate
 from tse_jax.api.snapshots import Snapshots, read_snapshots
+from tse_jax.cli.console import out_folder
 from tse_jax.cli.inputs import plain, table_format
 from tse_jax.cli.snapshot_inputs import open_inputs
 from tse_jax.errors import InputError
@@ -21,6 +21,7 @@ from tse_jax.grid.network import Network, with_user_buses
 from tse_jax.grid.powerflow import power_flow
 from tse_jax.io.csv_files import ESTIMATE_TABLES, check_csv_key, write_csv, write_tables
 from tse_jax.io.results import result_folder, write_dataset, write_summary
+from tse_jax.io.times import zone_attrs
 from tse_jax.report.page_estimate import estimate_page
 from tse_jax.report.snapshot import draw_snapshot
 from tse_jax.sensors.table import Sensors
@@ -39,17 +40,18 @@ def run(config: DictConfig) -> None:
     if list(snapshots.leading) not in ([], ["time"]):
         raise InputError(f"{source}: runs over more than time and sensor; use tse_jax.estimate")
     times = {"time": np.arange(len(snapshots.values), dtype=float)} | snapshots.coords
-    snapshots = Snapshots(
-        snapshots.values, {"time": len(snapshots.values)}, {"time": np.atleast_1d(times["time"])}
+    snapshots = snapshots._replace(
+        leading={"time": len(snapshots.values)}, coords={"time": np.atleast_1d(times["time"])}
     )
     if len(snapshots.values) > 1 and np.isnan(snapshots.values).mean() > 0.5:
         warnings.warn("most times have few readings; a stream needs `tse track`", stacklevel=1)
     options = {key: plain(config[key]) for key in OPTIONS}
     result = estimate(network, sensors, snapshots, solver=config.solver.name, **options)
+    result.attrs |= zone_attrs(snapshots.origin)
     result.attrs["configuration"] = OmegaConf.to_yaml(config, resolve=True)
     summary = _summary(network, sensors, result, truth)
     rejected = _rejected(result, sensors, snapshots.values)
-    out = Path(str(config.out))
+    out = out_folder(config)
     lines = _lines(summary, rejected)
     with result_folder(out, outdates=list(ESTIMATE_TABLES)) as folder:
         write_dataset(result, folder / "estimate.nc")
@@ -118,7 +120,9 @@ def _rejected(result: xr.Dataset, sensors: Sensors, values: np.ndarray) -> pd.Da
         return pd.DataFrame(columns=columns)
     at = step, sensor = np.nonzero(result.verdict.values == dataset.REJECTED)
     value = np.where(sensors.is_phasor[sensor], abs(values[at]), values[at].real)
-    cells = result.time.values[step], sensors.name[sensor], sensors.kind[sensor], value
+    time = result.time.values[step]
+    time = pd.to_datetime(time, utc=True) if "timezone" in result.attrs else time
+    cells = time, sensors.name[sensor], sensors.kind[sensor], value
     scores = result.residual.values[at], result.normalised_residual.values[at]
     return pd.DataFrame(dict(zip(columns, (*cells, *scores), strict=True)))
 

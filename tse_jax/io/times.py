@@ -32,6 +32,11 @@ def time_coordinate(seconds: ArrayLike, origin: pd.Timestamp | None) -> NDArray:
     return np.where(known, nanoseconds + origin.value, NO_TIME).view("M8[ns]")
 
 
+def zone_attrs(origin: pd.Timestamp | None) -> dict[str, str]:
+    """The attribute that marks a result's dates as UTC. It names the zone of the input."""
+    return {} if origin is None or origin.tz is None else {"timezone": str(origin.tz)}
+
+
 class TimeColumn:
     """Gathers one column chunk by chunk, since its dates can only be settled as a whole."""
 

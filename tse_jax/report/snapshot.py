@@ -16,7 +16,8 @@ def draw_snapshot(result: xr.Dataset, title: str, truth: xr.Dataset | None = Non
     last = result.isel(time=estimated[-1] if len(estimated) else -1)
     figure = Figure(figsize=(10, 7.5), layout="constrained")
     axes = figure.subplots(3 if "verdict" in last else 2)
-    when = f" at {last.time.values}" if result.sizes["time"] > 1 else ""
+    zone = " UTC" if "timezone" in result.attrs else ""
+    when = f" at {last.time.values}{zone}" if result.sizes["time"] > 1 else ""
     figure.suptitle(
         f"{title}{when}: {STATUS[int(last.status)].replace('_', ' ')}", parse_math=False
     )
