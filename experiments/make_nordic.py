@@ -53,7 +53,7 @@ def transmission(full):
 def write_case(full, path):
     """The solved case in MATPOWER's format. Its loads enter the distribution transformers."""
     (buses, branches), voltage, t = transmission(full), power_flow(full), terminals(full)
-    flow = voltage[t.bus] * (t.own * voltage[t.bus] + t.mutual * voltage[t.far]).conj()
+    flow = t.powers(voltage)
     load, output = np.zeros((2, full.n_bus), dtype=complex)
     np.add.at(load, t.bus, flow * ~np.isin(t.branch, branches))
     np.add.at(output, t.bus, flow)

@@ -1,6 +1,6 @@
 """What the library raises when the caller has something to put right."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 
 import jax
@@ -22,6 +22,12 @@ def raise_faults(faults: Sequence[str]) -> None:
         if len(faults) > MOST_FAULTS:
             lines.append(f"  ... and {len(faults) - MOST_FAULTS} more")
         raise InputError("\n".join([f"{len(faults)} faults in the input:", *lines]))
+
+
+def some(names: Iterable[str], most: int = 20) -> str:
+    """The first few names, for a message."""
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def require_float64() -> None:

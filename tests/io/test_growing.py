@@ -7,7 +7,8 @@ import pytest
 from tse_jax import InputError
 from tse_jax.io import growing, layouts, switching
 from tse_jax.io.growing import Follower, GrowingTable
-from tse_jax.io.measurements import measurement_rows, switching_rows
+from tse_jax.io.measurements import measurement_rows
+from tse_jax.io.switching import switching_rows
 from tse_jax.io.tables import TableFormat, header_score
 
 TEXT = "received,sensor,value\n1,V1,1.25\n2,V2,1.5\n"

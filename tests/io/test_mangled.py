@@ -18,9 +18,10 @@ from tse_jax.errors import InputError
 from tse_jax.io.cells import Numbers
 from tse_jax.io.dates import parse_dates
 from tse_jax.io.matpower import Script
-from tse_jax.io.measurements import read_measurements, read_switching
+from tse_jax.io.measurements import read_measurements
 from tse_jax.io.networks import public_cases, read_network
 from tse_jax.io.sensors import read_sensors
+from tse_jax.io.switching import read_switching
 from tse_jax.io.tables import Table, TableFormat
 from tse_jax.io.trajectories import read_trajectory
 

@@ -11,14 +11,10 @@ import xarray as xr
 from tse_jax import limits
 from tse_jax.errors import InputError
 from tse_jax.io import delimited
-from tse_jax.io.measurements import (
-    measurement_rows,
-    read_measurements,
-    read_switching,
-    readings_table,
-)
+from tse_jax.io.measurements import measurement_rows, read_measurements, readings_table
 from tse_jax.io.networks import read_network
 from tse_jax.io.sensors import read_sensors
+from tse_jax.io.switching import read_switching
 from tse_jax.io.tables import TableFormat
 
 WIDE = """\

@@ -3,7 +3,7 @@ import pytest
 
 from tse_jax.errors import InputError
 from tse_jax.grid.topology import NO_SWITCHING
-from tse_jax.io.measurements import read_switching, switching_rows
+from tse_jax.io.switching import read_switching, switching_rows
 from tse_jax.io.tables import TableFormat
 
 

@@ -12,7 +12,8 @@ from tse_jax.grid.admittance import bus_admittance
 from tse_jax.grid.powerflow import power_flow
 from tse_jax.io.networks import read_network
 from tse_jax.io.results import read_dataset, write_dataset
-from tse_jax.simulation.longterm import Scenario, simulate_scenario
+from tse_jax.simulation.longterm import simulate_scenario
+from tse_jax.simulation.scenario import Scenario
 
 case = cache(read_network)
 CONSTANT_POWER = {"p_exponent": 0, "q_exponent": 0, "tap_range": 0}

@@ -8,8 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from tse_jax import limits
-from tse_jax.errors import InputError, raise_faults
-from tse_jax.estimation.observability import some
+from tse_jax.errors import InputError, some
 from tse_jax.grid.network import Network
 from tse_jax.io.measurements import read_measurements
 from tse_jax.io.sources import load_netcdf
@@ -46,17 +45,8 @@ def read_snapshots(source: Any, sensors: Sensors, format: TableFormat | None = N
 def bus_positions(
     network: Network, labels: Iterable | None, key: str = "zero_injection"
 ) -> tuple[int, ...] | None:
-    """An option that lists bus labels, as sorted positions."""
-    if labels is None:
-        return None
-    if isinstance(labels, str) or not isinstance(labels, Iterable):
-        raise InputError(f"{key}={labels!r}: give a list of buses, as [4, 9], or []")
-    names, index = [str(label) for label in labels], network.bus_index
-    known = some(network.buses.label, 3)
-    raise_faults(
-        [f"{key}: no bus {name}; the buses are {known}" for name in names if name not in index]
-    )
-    return tuple(sorted({index[name] for name in names}))
+    """An option that lists bus labels, as sorted positions that can key a cache."""
+    return None if labels is None else tuple(network.bus_positions(labels, key).tolist())
 
 
 def _checked(source: Any, sensors: Sensors) -> np.ndarray:

@@ -11,9 +11,9 @@ from omegaconf import DictConfig
 
 from tse_jax.api.snapshots import bus_positions
 from tse_jax.cli.console import out_folder
-from tse_jax.cli.inputs import plain, read_all, table_format
+from tse_jax.cli.inputs import origin_of, plain, read_all, table_format
 from tse_jax.cli.snapshot_inputs import open_inputs
-from tse_jax.errors import InputError
+from tse_jax.errors import some
 from tse_jax.estimation.bad_data import critical_sensors
 from tse_jax.estimation.estimator import Estimator, get_estimator
 from tse_jax.estimation.moments import calmest_moment
@@ -21,7 +21,6 @@ from tse_jax.estimation.observability import (
     Mask,
     Suggestion,
     observability_warning,
-    some,
     suggest_sensors,
 )
 from tse_jax.estimation.plausibility import implausible_readings
@@ -56,7 +55,7 @@ def run(config: DictConfig) -> None:
             estimator = get_estimator(then, loose, config.solver.name, zero_injection)
         messages += implausible_readings(estimator, moment.value, moment.angle)
     summary["warnings"] = [message for message in messages if message]
-    suggestions = suggest_sensors(network, sensors, zero_injection, None, available)
+    suggestions = suggest_sensors(network, sensors, zero_injection, available)
     summary["suggested_sensors"] = [suggestion._asdict() for suggestion in suggestions]
     out = out_folder(config)
     with result_folder(out) as folder:
@@ -80,11 +79,7 @@ def _read(config: DictConfig) -> list[Any]:
         )
 
     def switching() -> Switching:
-        try:
-            origin = getattr(readings(), "origin", None)
-        except InputError:
-            origin = None
-        return read_switching(config.switching, network, origin=origin, format=form)
+        return read_switching(config.switching, network, origin=origin_of(readings), format=form)
 
     return [network, *read_all(sensors, readings, switching)]
 

@@ -13,9 +13,8 @@ from tse_jax.api.snapshots import Snapshots, read_snapshots
 from tse_jax.cli.console import out_folder
 from tse_jax.cli.inputs import plain, table_format
 from tse_jax.cli.snapshot_inputs import open_inputs
-from tse_jax.errors import InputError
+from tse_jax.errors import InputError, require_count, some
 from tse_jax.estimation import dataset
-from tse_jax.estimation.observability import some
 from tse_jax.estimation.readings import add_noise, exact_readings
 from tse_jax.grid.network import Network, with_user_buses
 from tse_jax.grid.powerflow import power_flow
@@ -67,8 +66,7 @@ def run(config: DictConfig) -> None:
 
 
 def _simulate(network: Network, sensors: Sensors, seed: Any) -> tuple[Snapshots, xr.Dataset]:
-    if not isinstance(seed, int) or seed < 0:
-        raise InputError(f"seed={seed!r}: give a whole number, 0 or more")
+    require_count("seed", seed, 0)
     voltage = power_flow(network)
     values = add_noise(sensors, exact_readings(network, sensors, voltage), seed)
     truth = xr.Dataset(

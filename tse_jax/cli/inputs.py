@@ -72,7 +72,7 @@ def read_inputs(config: DictConfig) -> Inputs:
     def switching() -> Switching | None:
         if not config.get("switching"):
             return None
-        return read_switching(config.switching, network, origin=_origin(readings), format=form)
+        return read_switching(config.switching, network, origin=origin_of(readings), format=form)
 
     def truth() -> xr.Dataset | None:
         if config.truth:
@@ -105,7 +105,8 @@ def tracker_options(config: DictConfig) -> dict[str, Any]:
     return options | smoothing | {"k": config.estimator.k}
 
 
-def _origin(readings: Callable[[], Readings | None]) -> Any:
+def origin_of(readings: Callable[[], Readings | None]) -> Any:
+    """Second 0 of dated readings. Their faults are left for ``read_all`` to list."""
     try:
         found = readings()
     except InputError:

@@ -40,7 +40,7 @@ def to_dataset(
         dim = "bus" if "injection" in name else "branch"
         variables[name] = dim, values * estimator.network.base_mva, units
     if options.residuals:
-        variables |= _readings(estimator, batch, options)
+        variables |= _readings(estimator, batch)
     variables["status"] = None, _status(estimator, batch, options), flags(STATUS)
     data = {
         name: (
@@ -93,7 +93,7 @@ def _state(batch: Batch, options: Options, sigmas: bool) -> Variables:
     return variables
 
 
-def _readings(estimator: Estimator, batch: Batch, options: Options) -> Variables:
+def _readings(estimator: Estimator, batch: Batch) -> Variables:
     assert batch.residuals is not None
     residual, score, redundancy, _ = map(np.array, batch.residuals)
     converged = np.asarray(batch.fit.converged)[:, None]

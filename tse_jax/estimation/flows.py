@@ -16,11 +16,8 @@ Powers = dict[str, np.ndarray]  # in pu over (snapshot, branch or bus); NaN wher
 
 def powers(estimator: Estimator, batch: Batch) -> Powers:
     t, voltage = terminals(estimator.network), np.asarray(batch.fit.voltage)
-    current = (t.own * voltage[:, t.bus] + t.mutual * voltage[:, t.far]) * estimator.closed[
-        t.branch
-    ]
     injected = (bus_admittance(estimator.network, estimator.closed) @ voltage.T).T
-    power = np.hstack([voltage[:, t.bus] * current.conj(), voltage * injected.conj()])
+    power = np.hstack([t.powers(voltage) * estimator.closed[t.branch], voltage * injected.conj()])
     return _name(estimator, batch, power.real, power.imag, "")
 
 

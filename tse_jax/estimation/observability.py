@@ -6,7 +6,7 @@ A current magnitude leaves the direction of the flow open, so it does not count.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
+from tse_jax.errors import some
 from tse_jax.estimation.echelon import PRIME, Echelon, Row
 from tse_jax.grid.network import ISOLATED, Network
 from tse_jax.grid.powerflow import closed_branches
@@ -81,12 +82,10 @@ def observability_warning(
     sensors: Sensors,
     *,
     zero_injection: Positions | None = None,
-    in_service: Mask | None = None,
     available: Mask | None = None,
 ) -> str | None:
     """A paragraph on the energised buses that are unobservable, or None if there are none."""
-    arguments = network, sensors, zero_injection, in_service, available
-    found = analyse(*arguments)
+    found = analyse(network, sensors, zero_injection, None, available)
     lost = network.buses.label[found.unobservable]
     if not len(lost):
         return None
@@ -97,14 +96,9 @@ def observability_warning(
         text += " Current magnitudes do not count, as they leave a flow's direction open."
     remedies = [
         f"{kind} at bus {bus}" + (f" on branch {branch}" if branch else "")
-        for kind, bus, branch in suggest_sensors(*arguments)
+        for kind, bus, branch in suggest_sensors(network, sensors, zero_injection, available)
     ]
     return f"{text} These sensors would restore them: {some(remedies)}."
-
-
-def some(names: Iterable[str], most: int = 20) -> str:
-    names = list(names)
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def analyse(
@@ -135,12 +129,11 @@ def suggest_sensors(
     network: Network,
     sensors: Sensors,
     zero_injection: Positions | None = None,
-    in_service: Mask | None = None,
     available: Mask | None = None,
 ) -> list[Suggestion]:
     """Flow and voltage sensors that make every energised bus observable."""
-    grid = _Grid(network, sensors, zero_injection, in_service, None)
-    used = analyse(network, sensors, zero_injection, in_service, available).used
+    grid = _Grid(network, sensors, zero_injection, None, None)
+    used = analyse(network, sensors, zero_injection, None, available).used
     active = grid.offered(available) & (used | (sensors.kind != "i_phasor"))
     label, start, end = network.buses.label, network.branches.from_bus, network.branches.to_bus
     suggestions = []

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tse_jax.errors import InputError
+from tse_jax.errors import InputError, some
 from tse_jax.estimation.bad_data import screen
 from tse_jax.estimation.estimator import CHUNK, Estimator, View
-from tse_jax.estimation.observability import Mask, some
+from tse_jax.estimation.observability import Mask
 from tse_jax.estimation.readings import exact_readings
 from tse_jax.estimation.rescue import Options
 from tse_jax.grid.topology import energised

@@ -11,7 +11,7 @@ from tse_jax.sensors.table import Sensors
 def exact_readings(network: Network, sensors: Sensors, voltage: np.ndarray) -> np.ndarray:
     """Values as ``estimate`` takes them: in the sensors' units, and complex if any is a phasor."""
     t, closed, s = terminals(network), closed_branches(network), sensors
-    flows = (t.own * voltage[t.bus] + t.mutual * voltage[t.far]) * closed[t.branch]
+    flows = t.currents(voltage) * closed[t.branch]
     current = (bus_admittance(network, closed) @ voltage)[s.bus]
     on = s.branch >= 0
     current[on] = flows[s.branch[on] + network.n_branch * (t.bus[s.branch[on]] != s.bus[on])]

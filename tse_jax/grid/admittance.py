@@ -21,6 +21,13 @@ class Terminals(NamedTuple):
     own: NDArray[np.complex128]
     mutual: NDArray[np.complex128]
 
+    def currents(self, voltage: np.ndarray) -> NDArray[np.complex128]:
+        """Into the branch at each terminal, for voltages ``(..., bus)``."""
+        return self.own * voltage[..., self.bus] + self.mutual * voltage[..., self.far]
+
+    def powers(self, voltage: np.ndarray) -> NDArray[np.complex128]:
+        return voltage[..., self.bus] * self.currents(voltage).conj()
+
 
 def terminals(network: Network) -> Terminals:
     """Both ends of every branch, as if all were in service."""

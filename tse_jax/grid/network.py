@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tse_jax.errors import InputError, raise_faults
+from tse_jax.errors import InputError, raise_faults, some
 
 PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
 
@@ -117,13 +117,16 @@ class Network:
         fed[self.generators.bus[self.generators.in_service]] = True
         return (self.buses.load == 0) & ~fed & (self.buses.type != SLACK)
 
-    def bus_positions(self, labels: Sequence[str | int], key: str) -> NDArray[np.int64]:
+    def bus_positions(self, labels: Iterable[str | int], key: str) -> NDArray[np.int64]:
         """The distinct buses that an option names by label."""
         if isinstance(labels, str) or not isinstance(labels, Iterable):
             raise InputError(f"{key}={labels!r}: give a list of buses, such as [4, 9], or []")
-        unknown = [label for label in labels if str(label) not in self.bus_index]
-        raise_faults([f"{key}: {self.name} has no bus {label}; check it" for label in unknown])
-        return np.unique([self.bus_index[str(label)] for label in labels]).astype(int)
+        names, index = [str(label) for label in labels], self.bus_index
+        known = some(self.buses.label, 3)
+        raise_faults(
+            [f"{key}: no bus {name}; the buses are {known}" for name in names if name not in index]
+        )
+        return np.unique([index[name] for name in names]).astype(int)
 
     def _circuits(self) -> list[tuple[str, str, str]]:
         seen: Counter[frozenset[str]] = Counter()

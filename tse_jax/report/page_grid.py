@@ -64,7 +64,7 @@ def branch_loading(
         step = np.arange(start, min(start + size, len(vm)))
         voltage = (vm[step] * np.exp(1j * np.radians(va[step])))[:, column]
         voltage[:, column < 0] = np.nan
-        ends = abs(voltage[:, t.bus] * (t.own * voltage[:, t.bus] + t.mutual * voltage[:, t.far]))
+        ends = abs(t.powers(voltage))
         state = _in_service(network, changes, step)
         power = np.where(state, np.maximum(ends[:, :count], ends[:, count:]), 0) * network.base_mva
         stretch, first = np.unique(np.searchsorted(kept, step, "right") - 1, return_index=True)

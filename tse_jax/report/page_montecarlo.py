@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from tse_jax.report import page
-from tse_jax.report.page_track import ERRORS
+from tse_jax.report.tracking import ERRORS
 from tse_jax.studies.statistics import Outcome
 
 MOST_POINTS, MOST_CURVES, MOST_STUDIES = 3000, 10, 500

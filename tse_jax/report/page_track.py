@@ -13,12 +13,12 @@ from tse_jax.grid.topology import NO_SWITCHING, Switching
 from tse_jax.io.times import time_coordinate
 from tse_jax.report import page
 from tse_jax.report.page_grid import grid_sections
+from tse_jax.report.tracking import ERRORS
 from tse_jax.studies.summary import NAMED
 from tse_jax.tracking.base import Status
 from tse_jax.tracking.frames import TICK
 
 MOST_MARKS = 1000
-ERRORS = {"mape": "MAPE (%)", "mae": "MAE (degrees)"}
 
 
 def track_page(

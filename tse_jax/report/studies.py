@@ -5,9 +5,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tse_jax.report.tracking import ESTIMATE, EVENT, TRUTH
+from tse_jax.report.tracking import ERRORS, ESTIMATE, EVENT, TRUTH
 
-LABELS = {"mape": "MAPE (%)", "mae": "MAE (degrees)"}
 MOST_CURVES, MOST_NAMES, MOST_CELLS = 3, 40, 64
 
 
@@ -15,7 +14,7 @@ def errors_figure(result: xr.Dataset) -> Figure:
     """MAPE(k) and MAE(k) over the runs, and how each run's mean is distributed."""
     figure = Figure(figsize=(10, 5.5), layout="constrained")
     grid = figure.subplots(2, 2, width_ratios=[3, 1])
-    for (curve, runs), (name, label) in zip(grid, LABELS.items(), strict=True):
+    for (curve, runs), (name, label) in zip(grid, ERRORS.items(), strict=True):
         mean, margin = result[f"step_{name}"], result[f"step_{name}_ci"]
         curve.plot(result.time, mean, color=ESTIMATE, linewidth=1, label="mean of the runs")
         curve.set(ylabel=label, yscale="log" if (mean > 0).any() else "linear")
@@ -67,7 +66,7 @@ def sweep_figure(result: xr.Dataset, keys: list[str]) -> Figure:
     height = 4.2 if as_curves else min(2.5 + 0.35 * len(rows), 20)
     figure = Figure(figsize=(11, height), layout="constrained")
     panels = figure.subplots(1, 2, sharey=not as_curves)
-    for axes, (name, label) in zip(panels, LABELS.items(), strict=True):
+    for axes, (name, label) in zip(panels, ERRORS.items(), strict=True):
         mean, margin = (
             result[v].transpose(*others, x).values.reshape(len(rows), -1)
             for v in (name, f"{name}_ci")

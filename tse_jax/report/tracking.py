@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 MOST_POINTS = 5000
 ESTIMATE, TRUTH, EVENT = "#0b6fb8", "#222222", "#f2a900"
+ERRORS = {"mape": "MAPE (%)", "mae": "MAE (degrees)"}
 
 
 def voltages_figure(result: xr.Dataset) -> Figure:
@@ -35,8 +36,7 @@ def errors_figure(result: xr.Dataset) -> Figure:
     """MAPE and MAE of each step; without a truth, the objective and the iterations."""
     result = _thinned(result)
     scored = "mape" in result
-    curves = {"mape": "MAPE (%)", "mae": "MAE (degrees)"}
-    curves = curves if scored else {"objective": "objective", "iterations": "iterations"}
+    curves = ERRORS if scored else {"objective": "objective", "iterations": "iterations"}
     figure = Figure(figsize=(9, 5), layout="constrained")
     rows = figure.subplots(2, sharex=True)
     for axes, (name, label) in zip(rows, curves.items(), strict=True):

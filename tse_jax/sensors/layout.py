@@ -17,8 +17,6 @@ from tse_jax.grid.topology import energised, islands
 from tse_jax.sensors.noise import Noise, with_noise
 from tse_jax.sensors.table import PHASOR_KINDS, Sensors
 
-__all__ = ["Noise", "generate_sensors", "with_noise", "with_pmus"]
-
 Meter = tuple[str, int, int]  # kind, bus, branch
 PREFIX = {"vm": "V", "v_phasor": "U", "i_phasor": "I"}
 PAPER_NOISE = Noise()

@@ -83,8 +83,7 @@ def ratings(network: Network) -> NDArray[np.float64]:
     if usable.all():
         return rating
     try:
-        voltage, t = power_flow(network), terminals(network)
-        power = voltage[t.bus] * (t.own * voltage[t.bus] + t.mutual * voltage[t.far]).conj()
+        power = terminals(network).powers(power_flow(network))
         flow = abs(power).reshape(2, -1).max(axis=0) * network.branches.in_service
     except NoSolution:
         flow = np.zeros(network.n_branch)

@@ -17,8 +17,6 @@ from tse_jax.simulation.devices import INSTANT, Loads, Machines, Relays
 from tse_jax.simulation.scenario import Scenario
 from tse_jax.simulation.script import Action, resolve
 
-__all__ = ["Scenario", "simulate_scenario"]
-
 JUMP = 1e-3  # seconds from a discrete event to the sample that shows it
 COLLAPSED = 0.6  # of a bus's first voltage; machines lose synchronism before that
 GOVERNOR_LAG = 4.0  # seconds

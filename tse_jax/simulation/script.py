@@ -85,8 +85,8 @@ def _loads(network: Network, labels: tuple[str, ...]) -> NDArray[np.int64]:
 
 def _busiest_line(network: Network, voltage: NDArray[np.complex128]) -> str | None:
     """The line with the largest active flow among those that the network can do without."""
-    b, t, closed = network.branches, terminals(network), closed_branches(network)
-    flow = voltage[t.bus] * (t.own * voltage[t.bus] + t.mutual * voltage[t.far]).conj()
+    b, closed = network.branches, closed_branches(network)
+    flow = terminals(network).powers(voltage)
     cycles = loops(network, closed, spanning_forest(network, closed, np.abs(b.impedance)))
     meshed = np.array(sorted(set(cycles).union(*cycles.values())), dtype=int)
     level = network.buses.base_kv

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from tse_jax.errors import some
 from tse_jax.io.c37118.configuration import Channel, Configuration, Station
 from tse_jax.io.c37118.data import Phasors
 from tse_jax.sensors.table import Sensors
@@ -42,8 +43,8 @@ class Channels:
     def _match(self, configuration: Configuration) -> np.ndarray:
         if missing := [name for name in self._index if name not in configuration.names]:
             warnings.warn(
-                f"stream {configuration.stream} has no channel for {_some(missing)}; name each "
-                f"phasor sensor as its channel: {_some(configuration.names)}",
+                f"stream {configuration.stream} has no channel for {some(missing, 12)}; name each "
+                f"phasor sensor as its channel: {some(configuration.names, 12)}",
                 stacklevel=2,
             )
         return np.array([self._index.get(name, -1) for name in configuration.names], dtype=int)
@@ -76,7 +77,3 @@ def frames_of(rows: np.ndarray, sensors: Sensors) -> Iterator[tuple[float, np.nd
         magnitude = part["value"] / sensors.scale[part["sensor"]]
         phasors[column[part["sensor"]]] = magnitude * np.exp(1j * part["angle"])
         yield float(part["received"][0]), phasors
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:12]) + ", ..." * (len(names) > 12)

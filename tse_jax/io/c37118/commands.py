@@ -4,13 +4,12 @@ import time
 
 from tse_jax.io.c37118.framing import COMMAND, Frame, pack
 
-TURN_OFF, TURN_ON, SEND_HEADER, SEND_CFG1, SEND_CFG2 = 1, 2, 3, 4, 5
+TURN_OFF, TURN_ON, SEND_CFG1, SEND_CFG2 = 1, 2, 4, 5
 
 
-def encode_command(stream: int, command: int, second: int | None = None) -> bytes:
+def encode_command(stream: int, command: int) -> bytes:
     """In version 1, which devices of either version understand."""
-    second = int(time.time()) if second is None else second
-    return pack(Frame(COMMAND, 1, stream, second, 0, command.to_bytes(2, "big")))
+    return pack(Frame(COMMAND, 1, stream, int(time.time()), 0, command.to_bytes(2, "big")))
 
 
 def decode_command(frame: Frame) -> int | None:
