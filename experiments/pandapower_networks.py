@@ -1,8 +1,6 @@
-"""Our power flow and estimate against pandapower's, on its example networks.
+"""Our power flow and estimate against pandapower's, on its example networks."""
 
-python experiments/pandapower_networks.py
-"""
-
+import argparse
 import logging
 import warnings
 
@@ -67,6 +65,7 @@ def compare(name):
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="pandapower")

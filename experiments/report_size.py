@@ -1,9 +1,6 @@
-"""The size of a track's report.html and the CPU time to write it, on made-up results.
+"""The size of a track's report.html and the CPU time to write it, on made-up results."""
 
-python experiments/report_size.py [FOLDER]
-"""
-
-import sys
+import argparse
 import tempfile
 import time
 from pathlib import Path
@@ -45,10 +42,13 @@ def made_up(network: Network, steps: int) -> xr.Dataset:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", help="keep the pages here")
+    folder = parser.parse_args().folder
     with tempfile.TemporaryDirectory() as scratch:
         for case, steps in SIZES:
             network = read_network(case)
-            path = Path(sys.argv[1] if sys.argv[1:] else scratch, f"{case}_{steps}.html")
+            path = Path(folder or scratch, f"{case}_{steps}.html")
             result, started = made_up(network, steps), time.process_time()
             track_page(result, network, path)
             seconds, size = time.process_time() - started, path.stat().st_size / 1e6

@@ -1,5 +1,6 @@
 """The same optimum as pandapower and power-grid-model, on noisy readings."""
 
+import argparse
 import warnings
 
 import jax
@@ -143,6 +144,7 @@ def against_power_grid_model(name):
 
 
 def main():
+    argparse.ArgumentParser(description=__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
     print(f"{'peer':18}{'network':26}{'from the peer':>14}{'from the truth':>16}  (pu)")
     for peer, compare, names in (
