@@ -59,8 +59,7 @@ def truth(scenario: str) -> xr.Dataset:
 def active_power(vm: xr.DataArray, va: xr.DataArray, bus: str, branch: str = "") -> np.ndarray:
     """From a bus into one branch, or into all its branches, in pu. They must be in service."""
     voltage, ends = (vm * np.exp(1j * np.radians(va))).values, terminals(network())
-    near = voltage[..., ends.bus]
-    flow = (near * (ends.own * near + ends.mutual * voltage[..., ends.far]).conj()).real
+    flow = ends.powers(voltage).real
     wanted = network().buses.label[ends.bus] == bus
     if branch:
         wanted &= network().branch_labels[ends.branch] == branch

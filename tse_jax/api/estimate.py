@@ -18,6 +18,7 @@ from tse_jax.estimation.static import Batch, estimate_batch
 from tse_jax.grid.network import with_user_buses
 from tse_jax.io.networks import read_network
 from tse_jax.io.sensors import read_sensors
+from tse_jax.io.times import zone_attrs
 
 LOSSES = ("squares", "huber")
 
@@ -73,6 +74,7 @@ def estimate(
     for message in _warnings(estimator, batch, result["status"].values):
         warnings.warn(message, stacklevel=2)
     result = result.assign_coords(snapshots.coords) if snapshots.coords else result
+    result.attrs |= zone_attrs(snapshots.origin)
     return with_user_buses(result, network)
 
 

@@ -89,7 +89,7 @@ def tally_runs(
     options: dict[str, Any],
 ) -> xr.Dataset:
     """The sums of some runs, which merge with those of others."""
-    _check(seed, score_from, stop_below, chunk)
+    _check(seed, stop_below, chunk)
     network = read_network(network)
     sensors, truth = read_sensors(sensors, network), read_trajectory(truth, network)
     rig = rig_for(network, sensors, options)
@@ -134,11 +134,9 @@ def warn_of_lost_runs(result: xr.Dataset) -> None:
         )
 
 
-def _check(seed: Any, score_from: Any, stop_below: Any, chunk: Any) -> None:
+def _check(seed: Any, stop_below: Any, chunk: Any) -> None:
     require_count("seed", seed, 0)
     require_count("chunk", 1 if chunk is None else chunk)
-    if not isinstance(score_from, Real | None):
-        raise InputError(f"score_from={score_from!r}: give a time in seconds")
     is_share = isinstance(stop_below, Real) and 0 < float(stop_below) < 1
     if stop_below is not None and not is_share:
         raise InputError(f"stop_below={stop_below!r}: give a share of a sigma, such as 0.01")

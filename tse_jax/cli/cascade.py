@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 from pandas import DataFrame
 
+from tse_jax.cli.console import out_folder
 from tse_jax.cli.inputs import plain, table_format
 from tse_jax.errors import InputError
 from tse_jax.io.csv_files import write_csv
@@ -16,7 +17,7 @@ from tse_jax.io.networks import read_network
 from tse_jax.io.results import result_folder, write_dataset, write_summary
 from tse_jax.io.sensors import read_sensors
 from tse_jax.io.tables import TableFormat
-from tse_jax.io.times import time_coordinate
+from tse_jax.io.times import time_coordinate, zone_attrs
 from tse_jax.report.cascade import plot_error_by_stage, plot_outages
 from tse_jax.studies.cascade import NEGLIGIBLE, cascade_study
 from tse_jax.studies.cascade_recording import RECORDING_DEFAULTS, identify_outages, outage_table
@@ -24,7 +25,7 @@ from tse_jax.studies.cascade_setup import CascadeOptions
 
 
 def run(config: DictConfig) -> None:
-    keys = plain(config)
+    keys = plain(config) | {"out": str(out_folder(config))}
     if (keys["sensors"] is None) != (keys["measurements"] is None):
         raise InputError("recorded angles need both sensors= and measurements=")
     if keys["measurements"] is None:
@@ -57,6 +58,7 @@ def _recording(keys: dict[str, Any], form: TableFormat) -> None:
     readings = read_measurements(str(keys["measurements"]), sensors, format=form)
     result = identify_outages(network, sensors, readings, options, period=keys["period"])
     result = result.assign_coords(time=time_coordinate(result.time.values, readings.origin))
+    result.attrs |= zone_attrs(readings.origin)
     last, outages = result.isel(time=-1), outage_table(result)
     if readings.origin is not None:
         zone = readings.origin.tz

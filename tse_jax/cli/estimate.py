@@ -20,7 +20,6 @@ from tse_jax.grid.network import Network, with_user_buses
 from tse_jax.grid.powerflow import power_flow
 from tse_jax.io.csv_files import ESTIMATE_TABLES, check_csv_key, write_csv, write_tables
 from tse_jax.io.results import result_folder, write_dataset, write_summary
-from tse_jax.io.times import zone_attrs
 from tse_jax.report.page_estimate import estimate_page
 from tse_jax.report.snapshot import draw_snapshot
 from tse_jax.sensors.table import Sensors
@@ -46,7 +45,6 @@ def run(config: DictConfig) -> None:
         warnings.warn("most times have few readings; a stream needs `tse track`", stacklevel=1)
     options = {key: plain(config[key]) for key in OPTIONS}
     result = estimate(network, sensors, snapshots, solver=config.solver.name, **options)
-    result.attrs |= zone_attrs(snapshots.origin)
     result.attrs["configuration"] = OmegaConf.to_yaml(config, resolve=True)
     summary = _summary(network, sensors, result, truth)
     rejected = _rejected(result, sensors, snapshots.values)

@@ -30,7 +30,7 @@ from tse_jax.grid.network import with_user_buses
 from tse_jax.io.journal import CHECKPOINT, Journal
 from tse_jax.io.results import result_folder
 from tse_jax.io.resume import load_checkpoint, save_checkpoint
-from tse_jax.io.times import time_coordinate
+from tse_jax.io.times import time_coordinate, zone_attrs
 from tse_jax.studies.metrics import score
 from tse_jax.studies.summary import summarise
 from tse_jax.tracking.run import warn_of_blind_spots
@@ -206,7 +206,7 @@ def _dated(result: xr.Dataset, origin: pd.Timestamp) -> xr.Dataset:
     for name in [name for name in result.variables if str(name).endswith("time")]:
         dates = pd.DatetimeIndex(time_coordinate(result[name].values, origin)).round("us")
         result[name] = result[name].dims, dates.values
-    return result.assign_attrs(timezone="UTC") if origin.tz else result
+    return result.assign_attrs(zone_attrs(origin))
 
 
 def _table(summary: dict[str, Any]) -> dict[str, str]:

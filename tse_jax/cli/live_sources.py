@@ -18,7 +18,7 @@ from tse_jax.io.c37118.channels import Channels, configuration_of, frames_of
 from tse_jax.io.c37118.client import Client
 from tse_jax.io.c37118.replay import Replay
 from tse_jax.io.growing import EPOCH, STANDARD_INPUT, Follower, GrowingTable
-from tse_jax.io.measurements import measurement_rows, switching_rows
+from tse_jax.io.measurements import measurement_rows
 from tse_jax.io.networks import read_network
 from tse_jax.io.tables import HeaderScore, header_score
 from tse_jax.simulation.telemetry import Telemetry, build_source, draw_readings
@@ -68,7 +68,7 @@ class Named:
         )
         self._switching = table(
             "switching",
-            partial(switching_rows, network=self.network),
+            partial(switching.switching_rows, network=self.network),
             header_score(switching.COLUMNS),
         )
 

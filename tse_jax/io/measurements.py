@@ -17,7 +17,6 @@ from tse_jax.io.layouts import COLUMNS, Long, Wide, is_wide
 from tse_jax.io.pandapower_measurements import measurement_table
 from tse_jax.io.pandapower_nets import as_pandapower, net_name
 from tse_jax.io.sources import from_frame, load_netcdf, open_table, rows_table, source_name
-from tse_jax.io.switching import switching_rows as switching_rows
 from tse_jax.io.tables import Growing, Table, TableFormat, header_score, quoted
 from tse_jax.io.times import (
     TimeColumn,

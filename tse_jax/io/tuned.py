@@ -14,7 +14,9 @@ from tse_jax.sensors.table import Sensors
 
 CURVES = ("training_loss", "validation_loss")
 DIMENSIONS = {"weight": ("sensor",), "wander": ("control",), "modes": ("control", "mode")}
-DIMENSIONS |= dict.fromkeys(("k", "alpha", "beta"), ("scada",)) | {"limits": ("limit",)}
+DIMENSIONS |= {"swing_modes": ("swing", "swing_mode")}
+DIMENSIONS |= dict.fromkeys(("k", "alpha", "beta"), ("scada",))
+DIMENSIONS |= dict.fromkeys(("limits", "lasting", "lasting_limits"), ("kind",))
 
 
 def tuned_dataset(

@@ -13,25 +13,19 @@ from tse_jax.grid.topology import Switching
 from tse_jax.sensors.table import Readings
 from tse_jax.simulation.telemetry import Telemetry, build_source, draw_readings
 from tse_jax.simulation.trajectory import switching_of, voltages_at
-from tse_jax.studies.lessons import Lesson, make_lesson, rehearse
+from tse_jax.studies.lessons import Lesson, make_lesson
 from tse_jax.studies.metrics import SETTLING, first_scored
+from tse_jax.studies.modes import with_modes
 from tse_jax.studies.tuning import Curriculum
 from tse_jax.tracking.base import Params
 from tse_jax.tracking.build import Rig
 from tse_jax.tracking.kalman import DEFAULTS, Kalman
-from tse_jax.tracking.process import Process, polar
 from tse_jax.tracking.run import record_steps
 
 VALIDATION_DRAWS = 2
 SEGMENT = 1000  # steps of a long record that one lesson takes
 MOST_SEGMENTS = 8
 FOLD = 25  # steps in a stretch; every fourth stretch of a record is held out
-MODES = 24
-HORIZONS: tuple[float, ...] = (
-    0.5,
-    4.0,
-)  # seconds over which the controls' joint movement is learned
-KEPT_WANDER = 0.45  # beside the learned modes, for disturbances that the training lacked
 
 
 def from_truths(
@@ -113,48 +107,5 @@ def starting_points(
     start |= {name: own[name] for name in DEFAULTS if np.all(own[name] > 0)}
     start["wander"] = own["wander"] * np.ones(len(own["modes"]))
     if own["modes"].size:
-        return [start | {"modes": own["modes"]}]
-    start["modes"] = np.zeros((len(own["modes"]), min(MODES, len(own["modes"]))))
-    lessons = [curriculum.training(n) for n in range(max(truths, 1))]
-    changes = np.vstack([_changes(tracker, start, lesson) for lesson in lessons])
-    modes = _modes(changes, start["modes"].shape[1], int(np.count_nonzero(tracker.process.wander)))
-    return [start, start | {"modes": modes, "wander": KEPT_WANDER * start["wander"]}]
-
-
-def _changes(tracker: Kalman, params: Params, lesson: Lesson) -> np.ndarray:
-    """How the controls moved, in usual steps: in truth if there is one, else as estimated."""
-    period = float(tracker.params["period"])
-    if lesson[0].exact is None:
-        voltage, horizons = rehearse(tracker, params, lesson).voltage, HORIZONS[1:]
-    else:
-        voltage, horizons = np.stack([exercise.exact for exercise in lesson]), HORIZONS  # type: ignore[misc]
-    lag = tracker.lag
-    voltage, frames = voltage[lag:], [exercise.frame for exercise in lesson[: len(lesson) - lag]]
-    topology = jax.tree.map(lambda *x: np.stack(x), *[frame.topology for frame in frames])
-    counted = np.array([exercise.weight > 0 for exercise in lesson])
-    counted = counted[lag:] if lesson[0].exact is not None else counted[: len(voltage)]
-    steps = np.array(_control_steps(tracker.process, voltage, topology))
-    sound = counted[1:] & (topology.in_service[1:] == topology.in_service[:-1]).all(1)
-    steps[~sound] = np.nan
-    spans = [min(max(round(horizon / period), 1), len(steps)) for horizon in horizons]
-    windows = np.lib.stride_tricks.sliding_window_view
-    changes = np.vstack([windows(steps, span, axis=0).sum(-1) / span**0.5 for span in spans])
-    return changes[np.isfinite(changes).all(1)]
-
-
-@jax.jit
-def _control_steps(process: Process, voltage: jax.Array, topology: Any) -> jax.Array:
-    def one(x: tuple) -> jax.Array:
-        return process.departure(process.admittance(x[2]), polar(x[0]), polar(x[1]))
-
-    later = jax.tree.map(lambda x: x[1:], topology)
-    return jax.lax.map(one, (voltage[:-1], voltage[1:], later))
-
-
-def _modes(changes: np.ndarray, count: int, total_variance: float) -> np.ndarray:
-    """The main directions of the changes. λ supplies the size, so large ones count for less."""
-    size = np.linalg.norm(changes, axis=1, keepdims=True)
-    shapes = changes / np.sqrt(size + 1e-3)
-    variance, direction = np.linalg.eigh(shapes.T @ shapes)
-    variance = np.maximum(variance, 0) * total_variance / max(variance.sum(), 1e-6)
-    return (direction * np.sqrt(variance))[:, ::-1][:, :count]
+        return [start | {name: own[name] for name in ("modes", "swing_modes")}]
+    return with_modes(tracker, start, [curriculum.training(n) for n in range(max(truths, 1))])

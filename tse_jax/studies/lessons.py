@@ -4,6 +4,7 @@ The forward pass keeps a checkpoint every few steps, and the backward pass recom
 checkpoint at a time. So memory hardly grows with the run, and all runs share one compilation.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -53,18 +54,18 @@ def make_lesson(
     return [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(weight))]
 
 
-def _step_loss(tracker: Tracker, state: Any, exercise: Exercise) -> tuple[Any, Array, Array]:
+def _step_loss(tracker: Tracker, state: Any, exercise: Exercise) -> tuple[Any, Array]:
     frame, weight, exact, reference = exercise
     state, info = tracker.step(state, frame)
     state = strongly_typed(state)
     if exact is None:
-        return state, weight * info.surprise, info.voltage
+        return state, weight * info.surprise
     there = (squared(exact) > 0) & frame.topology.estimated
     ratio = jnp.where(there, info.voltage / jnp.where(there, exact, 1), 1)
     turned = ratio if reference is None else ratio * ratio[reference].conj()
     # MAPE in percent plus MAE in degrees, with the corner of |x| rounded.
     errors = 100 * (jnp.sqrt(squared(ratio)) - 1), jnp.angle(turned, deg=True)
-    return state, weight * sum(jnp.sqrt(error**2 + 1e-8).mean() for error in errors), info.voltage
+    return state, weight * sum(jnp.sqrt(error**2 + 1e-8).mean() for error in errors)
 
 
 _forward = jax.jit(_step_loss)
@@ -84,7 +85,7 @@ def _backward(
     def step_loss(params: Params, reals: list[Array]) -> tuple[list[Array], Array]:
         each = iter(reals)
         before = jax.tree.unflatten(tree, [next(each) if _is_real(x) else x for x in leaves])
-        end, loss, _ = _step_loss(with_params(tracker, params), before, exercise)
+        end, loss = _step_loss(with_params(tracker, params), before, exercise)
         return list(filter(_is_real, jax.tree.leaves(end))), loss
 
     _, pull_back = jax.vjp(step_loss, params, list(filter(_is_real, leaves)))
@@ -98,29 +99,32 @@ def with_params(tracker: Any, params: Params) -> Any:
 
 class Rehearsal(NamedTuple):
     losses: np.ndarray  # each step's share
-    voltage: np.ndarray
     checkpoints: dict[int, Any]  # the state before some steps
 
 
-def rehearse(tracker: Tracker, params: Params, lesson: Lesson, keep: bool = False) -> Rehearsal:
-    """Run the lesson with ``params`` in the place of the tracker's own."""
+def play(tracker: Tracker, params: Params, lesson: Lesson) -> Iterator[tuple[Any, Array]]:
+    """The state after each step and the step's loss, with ``params`` for the tracker's own."""
     tracker = with_params(tracker, params)
     state = start(tracker)
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
+    for exercise in lesson:
+        state, loss = jax.block_until_ready(_forward(tracker, state, exercise))
+        yield state, loss
+
+
+def rehearse(tracker: Tracker, params: Params, lesson: Lesson, keep: bool = False) -> Rehearsal:
+    checkpoints, losses = {0: start(with_params(tracker, params))}, []
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(checkpoints))
     stride = min(size * len(lesson) // CHECKPOINT_BYTES + 1, int(len(lesson) ** 0.5))
-    checkpoints, results = {}, []
-    for k, exercise in enumerate(lesson):
-        if keep and k % stride == 0:
+    for k, (state, loss) in enumerate(play(tracker, params, lesson), 1):
+        if keep and k % stride == 0 and k < len(lesson):
             checkpoints[k] = state
-        state, *result = _forward(tracker, state, exercise)
-        results.append(jax.device_get(result))
-    losses, voltage = map(np.stack, zip(*results, strict=True))
-    return Rehearsal(losses, voltage, checkpoints)
+        losses.append(float(loss))
+    return Rehearsal(np.array(losses), checkpoints)
 
 
 def loss_and_gradient(tracker: Tracker, params: Params, lesson: Lesson) -> tuple[float, Params]:
     """Through the whole run."""
-    losses, _, checkpoints = rehearse(tracker, params, lesson, keep=True)
+    losses, checkpoints = rehearse(tracker, params, lesson, keep=True)
     reals = list(filter(_is_real, jax.tree.leaves(checkpoints[0])))
     so_far = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (params, reals))
     current, end = with_params(tracker, params), len(lesson)

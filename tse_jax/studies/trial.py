@@ -17,6 +17,7 @@ from tse_jax.simulation.trajectory import switching_of, voltages_at
 from tse_jax.tracking.base import Info, Meters, Tracker, squared
 from tse_jax.tracking.build import Rig
 from tse_jax.tracking.frames import TICK
+from tse_jax.tracking.output import step_times
 from tse_jax.tracking.run import align
 
 CURVES = ("mape", "mae", "vm_coverage", "va_coverage")
@@ -54,8 +55,8 @@ def build_study(rig: Rig, truth: xr.Dataset, telemetry: Telemetry) -> tuple[Stud
     network, sensors = rig.framer.network, rig.framer.sensors
     switching = NO_SWITCHING if rig.options.detect_outages else switching_of(truth, network)
     replay = build_replay(rig, build_source(network, sensors, truth, telemetry), switching)
-    steps = np.asarray(replay.steps)[: len(replay) - rig.tracker.lag]
-    time = np.round(steps * float(rig.options.period), 6)
+    first = int(replay.steps[0])
+    time = step_times(range(first, first + len(replay) - rig.tracker.lag), rig.options.period)
     sample = np.maximum(np.searchsorted(truth.time.values, time + TICK, "right") - 1, 0)
     exact: Any = np.nan_to_num(voltages_at(truth, time)), truth.in_service.values[sample] != 0
     reference: Any = None if sensors.is_phasor.any() else islands(network)

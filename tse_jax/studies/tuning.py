@@ -17,7 +17,7 @@ from tse_jax.tracking.base import Params, Tracker
 from tse_jax.tracking.run import Progress, one_blas_thread
 
 SHARES = ("alpha", "beta", "follow")  # between 0 and 1
-SIGNED = ("modes",)  # every other parameter is positive
+SIGNED = ("modes", "swing_modes")  # every other parameter is positive
 # Parameters with an entry for each sensor or control move more slowly, or they would learn noise.
 OWN_PACE = 0.3
 PATIENCE = 3  # validations without a gain
@@ -90,7 +90,7 @@ def descend(
 def _moved(name: str, start: Any, shared: np.ndarray, own: np.ndarray) -> Any:
     """A parameter after a step that its entries share, and a step of each one's own."""
     if name in SIGNED:
-        return start * np.exp(shared) + OWN_PACE * own * np.std(start)
+        return start * np.exp(shared) + OWN_PACE * own * (np.std(start) if start.size else 0)
     offset = shared + OWN_PACE * own
     return expit(logit(start) + offset) if name in SHARES else start * np.exp(offset)
 

@@ -48,7 +48,8 @@ def build_rig(network: Network, sensors: Sensors, options: Options) -> Rig:
     if options.estimator == "kalman":
         process = build_process(network, sensors, zero_injection, options.period)
         slots, lag = _window(options)
-        params = {"modes": jnp.zeros((2 * network.n_bus, 0))} | _params(options)
+        sizes = {"modes": len(process.wander), "swing_modes": len(process.swinging)}
+        params = {name: jnp.zeros((size, 0)) for name, size in sizes.items()} | _params(options)
         entries = site_entries(meters.solver.model)
         tracker = Kalman(meters, process, entries, params, slots, lag, options.bad_data)
     else:

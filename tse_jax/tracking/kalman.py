@@ -1,12 +1,7 @@
 """A Kalman tracker whose process noise lives among the loads and generators.
 
-The state is the last few steps' voltages, so a late reading is applied where it belongs and an
-older slot is a fixed-lag smoother. The noise of one step is
-
-    Q = B (λ C + activity) B' + drift
-
-with B and the usual steps from ``process``, λ and each control's activity from ``evidence``, and a
-drift along the directions in which the estimate has lately moved. docs/kalman.md has the rest.
+The state holds the last few steps' voltages, so a late reading is applied where it belongs and an
+older slot is a fixed-lag smoother. docs/kalman.md describes the model.
 """
 
 from dataclasses import dataclass, field
@@ -14,44 +9,61 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from tse_jax.sensors.model import admittances
 from tse_jax.tracking import events, health, pmu_faults, screen
 from tse_jax.tracking.averaging import averaged
 from tse_jax.tracking.base import Info, Meters, Params, Verdict, choose
-from tse_jax.tracking.evidence import LOG_SCALES, weigh_phasors, whitener
-from tse_jax.tracking.frames import Frame
+from tse_jax.tracking.belief import Belief, Motion, from_reference, moved_on
+from tse_jax.tracking.frames import Frame, Topology
 from tse_jax.tracking.phasors import Phasors, common_turn
 from tse_jax.tracking.process import Process, polar, voltage
+from tse_jax.tracking.process_noise import (
+    JUMP_ROOM,
+    Noise,
+    Pace,
+    Witness,
+    adapt,
+    saturated,
+    step_noise,
+    usual_pace,
+)
 from tse_jax.tracking.screen import Screen, Seen
-from tse_jax.tracking.update import ITERATIONS, JUMP_ROOM, Belief, Noise, Outcome, Rows, update
+from tse_jax.tracking.update import ITERATIONS, Outcome, Rows, update
 from tse_jax.tracking.window import Linearised, linearise
 
 DEFAULTS = {
     "wander": 1.0,  # each control's usual step, over that in ``process``
+    "lasting": [0.6, 0.3, 1.0],  # a factor on that for loads, generators' power and their voltage
+    "lasting_limits": [0.03, 0.02, 0.0096],  # see ``Process.limits``
+    "across": 0.6,  # see ``Process.by_tap``
+    "common": 0.5,  # the step that all loads take together
+    "power_swing": 1.0,  # a generator's swing, in usual steps
+    "voltage_swing": 0.6,
+    "swing_memory": 0.3,  # seconds
     "rise": 1.0,  # slopes of the prior on log λ about its recent level
     "fall": 2.2,
     "follow": 0.1,  # how much of a change of λ lasts
     "scada_follow": 0.007,
     "floor_share": 0.1,  # λ stays above this share of its mean over the last minute or so
     "floor_memory": 40.0,
-    "jump_prior": 1e-5,
+    "jump_prior": 3e-5,
     "late_jump_prior": 3e-4,
     "activity_gain": 0.005,  # how much of a jump's variance lasts, and for how many seconds
     "activity_memory": 3.0,
     "drift_memory": [4.0, 20.0],
     "drift_noise": [0.5, 1.2],
     "drift_gain": [0.25, 0.2],
-    "drift_doubt": 5.0,
-    "limits": [0.05, 0.2, 0.0096],  # see ``Process.limits``
-    "curvature": 0.04,  # the share of an innovation that a linear model may get wrong
+    "drift_doubt": 8.0,
+    "limits": [0.05, 0.06, 0.015],  # the same for swings and jumps
+    "curvature": 0.07,  # the share of an innovation that a linear model may get wrong
     "timing": 0.26,  # seconds: the sigma of an untagged reading's age
     "bridge": 0.25,  # steps of process noise that interpolating the window misses
 }
-START_SCALE = 1e4  # λ: loads known to a fifth
-SWITCHING_SCALE = 100.0
-LEAST_SCALE, MOST_SCALE = 1e-4, 1e3
+START_SCALE = 1e4  # λ: loads known to about an eighth
+SWITCHING_SCALE, SHAKE_SCALE = 30.0, 100.0  # what a switching adds for good, and to the swing
+TROUBLE_SCALE = 300.0
 TURN_VARIANCE = 1e-4  # of the common angle, once the state is turned to the PMUs
 # The residual check needs a filter that has lately been right, in a grid that is calm.
 USUAL_SPREAD, USUAL_UNREST = 4.0, 3.0
@@ -61,11 +73,8 @@ UNSETTLED = 1e-2  # pu or radians
 class State(NamedTuple):
     belief: Belief
     admittance: Complex[Array, "slot entry"]
-    controls: Float[Array, " state"]
-    log_level: Float[Array, ""]
-    mean_level: Float[Array, ""]
-    activity: Float[Array, " state"]
-    drift: Float[Array, "memory state"]
+    controls: Float[Array, " state"]  # without the swing
+    pace: Pace
     doubt: Float[Array, ""]  # a λ to add to the whole window, at the start or after trouble
     failures: Int[Array, ""]  # in a row
     screen: Screen
@@ -87,12 +96,12 @@ class Kalman:
 
     def init(self) -> State:
         m = self.meters
-        x, zero = polar(m.case_voltage), jnp.zeros(())
-        belief = Belief(jnp.tile(x, (self.slots, 1)), jnp.zeros((self.slots * len(x),) * 2))
-        admittance = jnp.tile(admittances(m.solver.model, m.case_in_service), (self.slots, 1))
-        drift = jnp.zeros((len(self.params["drift_memory"]), len(x)))
-        start = zero + START_SCALE, jnp.int32(0), screen.init(m)
-        return State(belief, admittance, 0 * x, zero, zero, 0 * x, drift, *start)
+        return self._afresh(m.case_voltage, m.case_in_service, screen.init(m))
+
+    def corrected(self, state: State, voltage: Array, topology: Topology) -> State:
+        """Go on from ``voltage``, after some steps on a wrong topology have spoiled the state."""
+        watch = screen.forgiven(self.meters, state.screen, topology, voltage)
+        return self._afresh(voltage, topology.in_service, watch)
 
     def step(self, state: State, frame: Frame) -> tuple[State, Info]:
         m, params, topology = self.meters, self.params, frame.topology
@@ -105,10 +114,13 @@ class Kalman:
         x, in_pmu_frame = self._predict_mean(state, frame, seen, phasors, admittance[0])
         y = self.process.admittance(topology)
         b = self.process.sensitivity(y, x, topology, True)
-        model = linearise(
-            m.solver, self.entries, admittance, jnp.vstack([x, state.belief.mean[:-1]])
-        )
-        prior, noise = self._predict_covariance(state, frame, seen, phasors, model, b, in_pmu_frame)
+        kept = jnp.exp(-params["period"] / params["swing_memory"])
+        by_swing = (b * self.process.wander)[:, self.process.swinging]
+        motion = Motion(topology.reference, by_swing, kept, ~seen.switched)
+        x -= motion.linked * (1 - kept) * by_swing @ state.belief.swing
+        window = jnp.vstack([x, state.belief.mean[:-1]])
+        model = linearise(m.solver, self.entries, admittance, window)
+        prior, noise = self._predict_covariance(state, motion, phasors, model, b, in_pmu_frame)
 
         blend = self._blend(frame.age)
         expected = (blend * model.value[:, m.scada]).sum(0)
@@ -126,22 +138,23 @@ class Kalman:
         mean = belief.mean.at[0].set(self.process.rebalance(y, newest, b))
         sound = jnp.isfinite(mean.sum() + outcome.objective) & self.process.plausible(mean)
         sound &= (jnp.diag(belief.covariance) > -1e-12).all()
-        belief = choose(sound, Belief(mean, belief.covariance), Belief(model.at, jnp.zeros(())))
+        zero = jnp.zeros(())
+        belief = choose(sound, belief._replace(mean=mean), Belief(window, zero, zero))
         _, estimated = m.predict(admittance[0], jax.lax.stop_gradient(voltage(belief.mean[0])))
         watch = watch._replace(pmu=pmu_faults.follow(watch.pmu, jax.lax.stop_gradient(estimated)))
 
-        doubt = jnp.where(sound & (outcome.unsettled < UNSETTLED), 0.0, 3 * SWITCHING_SCALE)
-        level, mean_level, activity, drift = self._adapt(
-            state, frame, seen, belief.mean, noise, outcome, sound
+        doubt = jnp.where(sound & (outcome.unsettled < UNSETTLED), 0.0, TROUBLE_SCALE)
+        pace = self._adapt(state, topology, seen, belief.mean[0], noise, outcome)
+        pace = choose(
+            sound, pace, usual_pace(params, len(x))._replace(mean_level=state.pace.mean_level)
         )
         failures = (state.failures + 1) * ~sound
+        g = self.process.swinging
         controls = self.process.controls(y, belief.mean[0])
-        variance = jnp.diag(belief.covariance).reshape(self.slots, 2, -1)[self.lag]
-        vm_sigma, va_sigma = jnp.sqrt(jnp.maximum(variance, 1e-30))
+        controls = controls.at[g].add(-belief.swing * self.process.wander[g])
+        vm_sigma, va_sigma = belief.sigmas(self.lag)
         _, re, im = jnp.split(model.value[0], [m.n_scada, len(m.sigma)])
-        state = State(
-            belief, admittance, controls, level, mean_level, activity, drift, doubt, failures, watch
-        )
+        state = State(belief, admittance, controls, pace, doubt, failures, watch)
         return state, Info(
             voltage=voltage(belief.mean[self.lag]),
             estimated=topology.estimated & sound,
@@ -152,10 +165,18 @@ class Kalman:
             verdict=screen.verdicts(watch, seen),
             reading=screen.readings(seen),
             expected=jnp.concatenate([expected, re + 1j * im]),
-            surprise=jnp.where(sound, noise.surprise + outcome.surprise, 0),
+            surprise=jnp.where(sound, noise.weighed.surprise + outcome.surprise, 0),
             vm_sigma=vm_sigma,
             va_sigma=va_sigma,
         )
+
+    def _afresh(self, start: Array, in_service: Array, watch: Screen) -> State:
+        x, swing = polar(start), jnp.zeros(len(self.process.swinging))
+        covariance = jnp.zeros((self.slots * len(x) + len(swing),) * 2)
+        belief = Belief(jnp.tile(x, (self.slots, 1)), swing, covariance)
+        admittance = jnp.tile(admittances(self.meters.solver.model, in_service), (self.slots, 1))
+        pace, doubt = usual_pace(self.params, len(x)), jnp.zeros(()) + START_SCALE
+        return State(belief, admittance, 0 * x, pace, doubt, jnp.int32(0), watch)
 
     def _found_again(self, state: State, seen: Seen) -> State:
         """Start anew after repeated failures, or when islands that were out of step have joined."""
@@ -168,7 +189,7 @@ class Kalman:
         self, state: State, frame: Frame, seen: Seen, phasors: Phasors, admittance: Array
     ) -> tuple[Array, Bool[Array, " bus"]]:
         m = self.meters
-        x = state.belief.mean[0] + self.params["drift_gain"] @ state.drift
+        x = state.belief.mean[0] + self.params["drift_gain"] @ state.pace.drift
         x = jax.lax.cond(
             seen.switched & (state.doubt < START_SCALE),
             lambda: self.process.carry_over(state.controls, x, frame.topology),
@@ -180,77 +201,40 @@ class Kalman:
     def _predict_covariance(
         self,
         state: State,
-        frame: Frame,
-        seen: Seen,
+        motion: Motion,
         phasors: Phasors,
         model: Linearised,
         b: Array,
         in_pmu_frame: Array,
     ) -> tuple[Belief, Noise]:
-        reference, n = frame.topology.reference, len(b)
-        steps = b * self.process.wander
+        switched, n = ~motion.linked, len(b)
 
-        def in_doubt(old: Array) -> tuple[Array, Array]:
-            most = self.process.limits(self.params["limits"])
+        def in_doubt() -> tuple[Array, ...]:
+            steps = b * self.process.wander
+            most = JUMP_ROOM * self.process.limits(self.params["limits"])
             # A switching before every sensor has reported must not wipe out the start's doubt.
             starting = health.awaited(state.screen.health).any()
-            scales = state.doubt, seen.switched * jnp.where(starting, START_SCALE, SWITCHING_SCALE)
-            doubt, anew = (steps * _saturated(s, JUMP_ROOM * most) @ steps.T for s in scales)
-            return old + jnp.tile(doubt, (self.slots - 1,) * 2), anew
+            scales = state.doubt, switched * jnp.where(starting, START_SCALE, SWITCHING_SCALE)
+            return tuple(steps * saturated(scale, most) @ steps.T for scale in scales)
 
-        old, anew = jax.lax.cond(
-            seen.switched | (state.doubt > 0),
-            in_doubt,
-            lambda old: (old, jnp.zeros((n, n))),
-            state.belief.covariance[:-n, :-n],
-        )
-        # The new slot is the last as seen from its reference bus; after a switching it starts anew.
-        cross = ~seen.switched * _from_reference(old[:, :n], reference).T
-        together = (reference[:, None] == reference) & in_pmu_frame
-        settled = _from_reference(cross[:, :n], reference) + anew
+        calm = (jnp.zeros((n, n)),) * 2
+        doubt, anew = jax.lax.cond(switched | (state.doubt > 0), in_doubt, lambda: calm)
+        belief = state.belief._replace(covariance=state.belief.widened(doubt))
+        together = (motion.reference[:, None] == motion.reference) & in_pmu_frame
+        settled = motion(motion(belief.covariance).T) + anew
         settled += jnp.pad(TURN_VARIANCE * together, (n // 2, 0))
-        noise = self._noise(state, phasors, model, settled, steps)
-        corner = settled + noise.covariance
-        covariance = jnp.pad(old, (n, 0)).at[:n, n:].set(cross).at[n:, :n].set(cross.T)
-        return Belief(model.at, covariance.at[:n, :n].set((corner + corner.T) / 2)), noise
+        witness, shaken = self._witness(phasors, model), switched * SHAKE_SCALE
+        noise = step_noise(self.process, self.params, state.pace, b, settled, witness, shaken)
+        return moved_on(belief, motion, model.at, settled + noise.covariance, noise.swing), noise
 
-    def _noise(
-        self, state: State, phasors: Phasors, model: Linearised, settled: Array, steps: Array
-    ) -> Noise:
-        """This step's noise, as the phasors bear it out: a variance along each of many ways."""
-        m, params, n = self.meters, self.params, len(steps)
-        ways = jnp.hstack([steps, steps @ params["modes"], state.drift.T])
-        n_mode = params["modes"].shape[1]
-        usual = jnp.append(params["wander"] ** 2 * jnp.ones(n), jnp.ones(n_mode))
-        most = self.process.limits(params["limits"])
-
-        def variances(log_scale: Array, jump: ArrayLike) -> Array:
-            scaled = jnp.exp(state.log_level + log_scale) * usual + jnp.pad(
-                state.activity, (0, n_mode)
-            )
-            scaled = _saturated(scaled, jnp.pad(most, (0, n_mode), constant_values=MOST_SCALE))
-            scaled = scaled.at[:n].add(_saturated(jump, JUMP_ROOM * most))
-            return jnp.append(scaled, params["drift_noise"] ** 2)
-
+    def _witness(self, phasors: Phasors, model: Linearised) -> Witness | None:
+        m, there = self.meters, jnp.tile(phasors.weight > 0, 2)
         if not m.n_phasor:
-            zero = jnp.zeros(())
-            return Noise(
-                ways * variances(zero, 0.0) @ ways.T, steps, most, zero, jnp.zeros(n), zero
-            )
-
-        there = jnp.tile(phasors.weight > 0, 2)
+            return None
         newest = jnp.zeros((1, len(there)), dtype=int)
         h = model.jacobian(m.n_scada + jnp.arange(len(there)), newest, there[None])
         innovation = there * (m.rows(jnp.zeros(0), phasors.value) - model.value[0, m.n_scada :])
-        bent = (params["curvature"] * innovation) ** 2
-        r, effect = jnp.diag(jnp.tile(self._phasor_variance(phasors), 2) + bent), h @ ways
-        by_scale = jax.vmap(variances, (0, None))(jnp.array(LOG_SCALES), 0.0)
-        covariances = h @ (h @ settled).T + r + effect * by_scale[:, None] @ effect.T
-        weighed = weigh_phasors(params, innovation, covariances, effect[:, :n])
-        covariance = ways * variances(weighed.log_scale, weighed.jump) @ ways.T
-        hp = h @ (settled + covariance)
-        w = whitener(h @ hp.T + r)
-        return Noise(covariance, steps - (w @ hp).T @ (w @ effect[:, :n]), most, *weighed)
+        return Witness(h, innovation, jnp.tile(self._phasor_variance(phasors), 2))
 
     def _doubt(self, model: Linearised, prior: Belief) -> Float[Array, " scada"]:
         """The variance of each SCADA value a step ago, about when fresh readings were taken."""
@@ -307,47 +291,13 @@ class Kalman:
         )
 
     def _adapt(
-        self,
-        state: State,
-        frame: Frame,
-        seen: Seen,
-        mean: Array,
-        noise: Noise,
-        outcome: Outcome,
-        sound: Array,
-    ) -> tuple:
-        """The level of λ, the activity and the drift for the next step."""
-        params, period = self.params, self.params["period"]
-        level = state.log_level + params["follow"] * noise.log_scale
-        level += params["scada_follow"] * outcome.scada_excess
-        # The PMUs see that the grid drifts, but hardly where, so a drift keeps λ up everywhere.
-        y, x = self.process.admittance(frame.topology), mean[0]
-        drifting = jnp.mean(self.process.departure(y, x, x + state.drift[-1]) ** 2)
-        floor = (
-            LEAST_SCALE
-            + params["floor_share"] * state.mean_level
-            + params["drift_doubt"] * drifting
-        )
-        level = jnp.clip(level, jnp.log(floor), jnp.log(MOST_SCALE))
-        # Capped, so that the swings after a fault are not remembered for minutes.
-        lately = jnp.minimum(jnp.exp(level + noise.log_scale), 10) - state.mean_level
-        mean_level = state.mean_level + lately * period / (period + params["floor_memory"])
-        activity = state.activity * jnp.exp(-period / params["activity_memory"])
-        activity += params["activity_gain"] * (noise.jump + outcome.jump)
-        moved = _from_reference(mean[0] - state.belief.mean[0], frame.topology.reference)
-        blend = period / (period + params["drift_memory"][:, None])
+        self, state: State, topology: Topology, seen: Seen, x: Array, noise: Noise, outcome: Outcome
+    ) -> Pace:
+        y, pace = self.process.admittance(topology), state.pace
+        drifting = jnp.mean(self.process.departure(y, x, x + pace.drift[-1]) ** 2)
+        moved = from_reference(x - state.belief.mean[0], topology.reference)
+        weighed = noise.weighed._replace(jump=noise.weighed.jump + outcome.jump)
+        pace = adapt(self.params, pace, weighed, outcome.scada_excess, drifting, moved)
         # Coming in from the case's power flow is no drift, and neither is a switching.
         steady = ~seen.switched & (state.doubt == 0) & ~health.awaited(state.screen.health).any()
-        drift = steady * (state.drift + blend * (moved - state.drift))
-        reset = jnp.zeros(()), state.mean_level, 0 * state.activity, 0 * state.drift
-        return choose(sound, (level, mean_level, jnp.minimum(activity, MOST_SCALE), drift), reset)
-
-
-def _saturated(variance: ArrayLike, most: Array) -> Array:
-    return jnp.divide(variance, 1 + variance / most)
-
-
-def _from_reference(x: Float[Array, "... state"], reference: Int[Array, " bus"]) -> Array:
-    """The same, with each angle counted from that of its island's reference bus."""
-    vm, va = jnp.split(x, 2, axis=-1)
-    return jnp.concatenate([vm, va - va[..., reference]], axis=-1)
+        return pace._replace(drift=steady * pace.drift)

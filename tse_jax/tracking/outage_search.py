@@ -31,11 +31,12 @@ class Posterior(NamedTuple):
     branch: Int[Array, " candidate"]  # the shortlist, the likeliest first
     probability: Float[Array, " candidate"]
     voltage: Complex[Array, " bus"]  # the likeliest state if no branch has switched
+    if_switched: Complex[Array, " bus"]  # and if the first candidate has
 
 
 def nothing(graph: Graph, voltage: Array) -> Posterior:
     count = min(BRANCHES, len(graph.meshed))
-    return Posterior(jnp.zeros(count, jnp.int32), jnp.zeros(count), voltage)
+    return Posterior(jnp.zeros(count, jnp.int32), jnp.zeros(count), voltage, voltage)
 
 
 def weigh(
@@ -86,7 +87,8 @@ def _search(
     probability = jnp.nan_to_num(jax.nn.softmax(-cost))[: len(branch)]
     order = _largest(-cost[: len(branch)], BRANCHES)
     voltages = jnp.vstack([fits.voltage, unchanged.voltage])[len(branch) :]
-    return Posterior(branch[order], probability[order], voltages[cost[len(branch) :].argmin()])
+    otherwise = voltages[cost[len(branch) :].argmin()]
+    return Posterior(branch[order], probability[order], otherwise, fits.voltage[order[0]])
 
 
 def _excuses(

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from tse_jax.sensors.model import admittances
 from tse_jax.tracking.base import Info, Meters, Params, Tracker, choose, squared
 from tse_jax.tracking.frames import Frame, Framer, Topology
+from tse_jax.tracking.kalman import Kalman
 from tse_jax.tracking.outage_fit import Evidence, Rows, build_rows
 from tse_jax.tracking.outage_graph import Graph, build_graph
 from tse_jax.tracking.outage_search import Posterior, nothing, weigh
@@ -112,11 +113,16 @@ class OutageDetector:
 
     def step(self, state: State, frame: Frame) -> tuple[State, Info]:
         detector, watch, seen = jax.lax.stop_gradient((self, state.watch, frame))
-        watch, topology, decision = detector.detect(watch, seen)
-        inner, info = self.inner.step(state.inner, frame._replace(topology=topology))
+        watch, topology, decision, voltage = detector.detect(watch, seen)
+        inner = state.inner
+        if isinstance(self.inner, Kalman):  # the others remember too little to be misled for long
+            found = (decision.branch >= 0) & jnp.isfinite(voltage).all()
+            inner = choose(found, self.inner.corrected(inner, voltage, topology), inner)
+        inner, info = self.inner.step(inner, frame._replace(topology=topology))
         return State(inner, watch), info._replace(extra=decision)
 
-    def detect(self, watch: Watch, frame: Frame) -> tuple[Watch, Topology, Decision]:
+    def detect(self, watch: Watch, frame: Frame) -> tuple[Watch, Topology, Decision, Array]:
+        """Also the voltages that go with a switching that was found, or NaN."""
         reported, index = frame.topology, jnp.arange(len(watch.own))
         told = reported.in_service != watch.reported
         # A report about a rival settles the doubt, and the branch chosen in its place goes back.
@@ -147,6 +153,7 @@ class OutageDetector:
             watch._replace(own=own, instead=instead),
             topology._replace(in_service=in_service),
             decision._replace(in_service=in_service[decision.branch]),
+            jnp.where(mistaken >= 0, jnp.nan, posterior.if_switched),
         )
 
     def _listen(self, heard: Heard, frame: Frame, phasors: Phasors, switched: Array) -> Heard:
@@ -219,7 +226,7 @@ class OutageDetector:
 
     def _decide(self, watch: Watch, posterior: Posterior) -> tuple[Watch, Decision]:
         """Switch if one branch is clear, or if several are together and waiting has not helped."""
-        branch, probability, _ = posterior
+        branch, probability = posterior.branch, posterior.probability
         onset, best, total = watch.heard.onset, branch[0], probability.sum()
         led = jnp.where((total > 0.5) & (onset > 0), watch.suspected + self.params["period"], 0.0)
         awaited = (watch.heard.age < OLDEST_READING) & ~self._recent(watch.heard)

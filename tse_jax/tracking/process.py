@@ -29,6 +29,8 @@ VOLTAGE_WANDER = 0.001  # pu
 class Process:
     wander: Float[Array, " state"]  # of each control in one step; 0 at a zero injection
     regulated: Bool[Array, " bus"]
+    swinging: Int[Array, " swing"]  # the generators' controls
+    load: Complex[Array, " bus"]  # the case's, of unit size; 0 at a generator or without a load
     share: Float[Array, " bus"]  # of an imbalance
     shunt: Complex[Array, " bus"]
     terminal_at: Int[Array, "2 terminal"]  # own and far bus
@@ -75,8 +77,27 @@ class Process:
         However wild the swings, a load and a regulated voltage move only so far. ``shares`` holds
         the sigma of a load's and of a generator's power, over its size, and a voltage's in pu.
         """
-        load, generator, vm = shares / jnp.array([POWER_WANDER, POWER_WANDER, VOLTAGE_WANDER])
-        return jnp.where(self.regulated, jnp.stack([generator, vm])[:, None], load).ravel() ** 2
+        return self.by_kind(shares / jnp.array([POWER_WANDER, POWER_WANDER, VOLTAGE_WANDER])) ** 2
+
+    def by_kind(self, values: Float[Array, "3"]) -> Float[Array, " state"]:
+        """For each control, the value for loads, for generators' power or for their voltage."""
+        return jnp.where(self.regulated, values[1:, None], values[0]).ravel()
+
+    @property
+    def all_loads(self) -> Float[Array, " state"]:
+        """A usual step of every load together, at its own power factor."""
+        return jnp.concatenate([self.load.real, self.load.imag])
+
+    def by_tap(self, steps: Float[Array, "row state"], across: Array) -> Array:
+        """Turn each load's steps of P and Q into one as a tap would move it, and one across that.
+
+        A tap moves P with the voltage and Q with its square.
+        """
+        is_load = self.load != 0
+        way = jnp.where(is_load, self.load + 1j * self.load.imag, 1)
+        c, s = way.real / abs(way), way.imag / abs(way)
+        p, q = jnp.split(steps, 2, axis=1)
+        return jnp.hstack([c * p + s * q, (c * q - s * p) * jnp.where(is_load, across, 1)])
 
     def plausible(self, x: Float[Array, "slot state"]) -> Bool[Array, ""]:
         """The equations have a second solution at low voltage, in which a filter would stay."""
@@ -134,7 +155,10 @@ def build_process(
     regulated[zero_injection] = False
     t = terminals(network)
     share = rating + 1e-6 * typical * (wander[0] > 0)
-    arrays = wander.ravel(), regulated, share, network.buses.shunt
+    is_load = (network.buses.load.real > 0) & ~regulated
+    unit_load = is_load * np.exp(1j * np.angle(network.buses.load))
+    swinging = np.flatnonzero(np.tile(regulated, 2))
+    arrays = wander.ravel(), regulated, swinging, unit_load, share, network.buses.shunt
     return Process(
         *jax.device_put((*arrays, np.stack([t.bus, t.far]), np.stack([t.own, t.mutual])))
     )

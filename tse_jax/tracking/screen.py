@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
+from tse_jax.sensors.model import admittances
 from tse_jax.solvers import wls
 from tse_jax.tracking import events, health, pmu_faults
 from tse_jax.tracking.base import Meters, Params, Status, Verdict
-from tse_jax.tracking.frames import Frame
+from tse_jax.tracking.frames import Frame, Topology
 from tse_jax.tracking.phasors import Phasors, newest
 
 # Every voltage is tied to its start by a sigma of 1 pu, so that what nothing observes stays put.
@@ -132,6 +133,24 @@ def dropped(state: Screen, which: Bool[Array, " scada"]) -> Screen:
     return state._replace(
         health=state.health._replace(verdict=verdict, doubts=state.health.doubts + which)
     )
+
+
+def forgiven(meters: Meters, state: Screen, topology: Topology, voltage: Array) -> Screen:
+    """Forget what was held against any sensor while the topology was wrong."""
+    admittance = admittances(meters.solver.model, topology.in_service)
+    scada, _ = meters.predict(admittance, voltage)
+    old = state.health
+    # A reading from before the switching is out of date by as much as it now misses.
+    clean = health.init(meters)._replace(
+        last=old.last,
+        moved=jnp.nan_to_num(old.last - scada) ** 2,
+        age=old.age,
+        interval=old.interval,
+        repeats=old.repeats,
+        usual_repeats=old.usual_repeats,
+    )
+    found = state.events._replace(since=jnp.zeros(()))
+    return Screen(topology.in_service, topology.reference, clean, pmu_faults.init(meters), found)
 
 
 def status(meters: Meters, state: Screen, frame: Frame, seen: Seen, converged: Array) -> Array:

@@ -3,6 +3,7 @@
 Readings go in by batches of fixed size, so that a step with few of them does little work.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,19 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from tse_jax.solvers import wls
-from tse_jax.tracking.base import Meters, Params
+from tse_jax.tracking.base import Meters, Params, choose
+from tse_jax.tracking.belief import Belief
 from tse_jax.tracking.evidence import weigh_jump, whitener
 from tse_jax.tracking.process import voltage
+from tse_jax.tracking.process_noise import JUMP_ROOM, Noise
 from tse_jax.tracking.window import Linearised
 
 ITERATIONS = 2  # after the linear update, with the same gain
-JUMP_ROOM = 9.0  # a jump, or a fresh start, may go three times as far as a step
 OUTLIER = 6.0  # normalised residual
-
-
-class Belief(NamedTuple):
-    mean: Float[Array, "slot state"]  # the newest step first
-    covariance: Float[Array, "slots_states slots_states"]
 
 
 class Rows(NamedTuple):
@@ -31,17 +28,6 @@ class Rows(NamedTuple):
     blend: Float[Array, "slot row"]  # interpolates the window at the reading's time; 0 if unused
     missed: Float[Array, " row"]  # steps of process noise to add to the variance
     droppable: Bool[Array, " row"]
-
-
-class Noise(NamedTuple):
-    """A step's process noise."""
-
-    covariance: Float[Array, "state state"]
-    unseen: Float[Array, "state state"]  # each control's usual step, less what the PMUs would show
-    most: Float[Array, " state"]  # variance that a step can add to each control, in usual steps
-    log_scale: Float[Array, ""]
-    jump: Float[Array, " state"]
-    surprise: Float[Array, ""]  # of the phasors
 
 
 class Outcome(NamedTuple):
@@ -75,28 +61,29 @@ def update(
     count = 1 if room else -(-n_row // size)
     queue = jnp.nonzero(active[first], size=count * size, fill_value=n_row)[0]
     batches = jnp.append(first, n_row)[queue].reshape(count, size)
+    take_in = partial(_apply, meters, params, model, rows, noise)
     if room:
-        return _apply(meters, params, belief, model, rows, noise, batches[0])
+        return take_in(belief, batches[0])
 
     def apply(carry: tuple[Belief, Outcome], batch: Array) -> tuple[Belief, Outcome]:
-        belief, new = _apply(meters, params, carry[0], model, rows, noise, batch)
+        belief, new = take_in(carry[0], batch)
         return belief, jax.tree.map(jnp.add, carry[1], new)
 
     def next_batch(carry: tuple, batch: Array) -> tuple[tuple, None]:
         return jax.lax.cond(batch[0] < n_row, apply, lambda c, _: c, carry, batch), None
 
     zero = jnp.zeros(())
-    nothing = Outcome(zero, zero, zero, 0 * noise.jump, zero, jnp.zeros(n_row, bool))
+    nothing = Outcome(zero, zero, zero, 0 * noise.most, zero, jnp.zeros(n_row, bool))
     return jax.lax.scan(next_batch, (belief, nothing), batches)[0]
 
 
 def _apply(
     meters: Meters,
     params: Params,
-    belief: Belief,
     model: Linearised,
     rows: Rows,
     noise: Noise,
+    belief: Belief,
     batch: Array,
 ) -> tuple[Belief, Outcome]:
     slots, n_row = rows.blend.shape
@@ -135,24 +122,25 @@ def _apply(
     keep = ~drop
 
     spread = effect * jump @ unseen.T
-    hp = keep[:, None] * (hp + jnp.tile(spread, slots))
+    hp = keep[:, None] * (hp + belief.in_every_slot(spread))
     s = jnp.where(keep[:, None] & keep, s + effect * jump @ effect.T, jnp.eye(len(s)))
     after = whitener(s)
     gain = after @ hp  # the Kalman gain is gain.T @ after
-    covariance = belief.covariance + jnp.tile(unseen * jump @ unseen.T, (slots, slots))
-    covariance -= gain.T @ gain
+    covariance = belief.widened(unseen * jump @ unseen.T) - gain.T @ gain
 
-    def updated(innovation: Array) -> Array:
-        return belief.mean + ((after @ (keep * innovation)) @ gain).reshape(belief.mean.shape)
+    def updated(innovation: Array) -> tuple[Array, Array]:
+        window, swing = jnp.split((after @ (keep * innovation)) @ gain, [belief.mean.size])
+        return belief.mean + window.reshape(belief.mean.shape), belief.swing + swing
 
-    def iterate(x: Array, _: None) -> tuple[Array, Array]:
-        new = updated(innovation_at(x))
-        return new, abs(new - x).max()
+    def iterate(last: tuple, _: None) -> tuple[tuple, Array]:
+        new = updated(innovation_at(last[0]))
+        return new, abs(new[0] - last[0]).max()
 
     linear = updated(innovation)
-    mean, changes = jax.lax.scan(iterate, linear, length=ITERATIONS)
+    iterated, changes = jax.lax.scan(iterate, linear, length=ITERATIONS)
     is_scada = used & keep & (batch < meters.n_scada)
-    return Belief(jnp.where(changes[-1] <= changes[0], mean, linear), covariance), Outcome(
+    mean, swing = choose(changes[-1] <= changes[0], iterated, linear)
+    return Belief(mean, swing, covariance), Outcome(
         objective=((after @ (keep * innovation)) ** 2).sum(),
         scada_excess=is_scada @ (jnp.minimum(white**2, 9) - 1),
         surprise=is_scada @ (3 * jnp.log1p(white**2 / 5) - jnp.log(jnp.diag(w))),  # Student's t
