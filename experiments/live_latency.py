@@ -8,7 +8,6 @@ socket, and SCADA rows from a file to which this script appends them as their ti
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -20,6 +19,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import xarray as xr
+from nordic_data import NORDIC, SENSORS
 
 import tse_jax
 from tse_jax.io.c37118.channels import configuration_of, frames_of
@@ -28,7 +28,6 @@ from tse_jax.io.trajectories import read_trajectory
 from tse_jax.simulation.telemetry import Telemetry, build_source, draw_readings
 from tse_jax.tracking.backlog import as_readings, as_rows
 
-NORDIC = Path(os.environ.get("TSE_REFERENCE_DATA", "../shared"), "nordic")
 RECORD, SWITCHING = NORDIC / "collapse.measurements.csv.gz", NORDIC / "collapse.switching.csv"
 ESTIMATORS = ("snapshot", "reconstruction", "forecast", "kalman")
 RATE, HOUR = 50, 3600
@@ -56,7 +55,7 @@ def equality(network, sensors, estimator):
 
 def live(sensors, rows, estimator, *, speed, laps=1, keys=()):
     """Yields, as each estimate's line comes, its time, its lateness and the process."""
-    configuration, table = configuration_of(sensors, RATE), pd.read_csv(NORDIC / "sensors.csv")
+    configuration, table = configuration_of(sensors, RATE), pd.read_csv(SENSORS)
     table.loc[sensors.is_phasor, "sensor"] = configuration.names
     is_phasor, lap = sensors.is_phasor[rows["sensor"]], np.ceil(rows["received"][-1])
     scada, last = rows[~is_phasor], (laps - 1) * lap + rows["received"][is_phasor][-1]
@@ -126,7 +125,7 @@ def main():
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     network = tse_jax.read_network(NORDIC / "nordic52.m")
-    sensors = tse_jax.read_sensors(NORDIC / "sensors.csv", network)
+    sensors = tse_jax.read_sensors(SENSORS, network)
     for name in arguments.parts:
         parts[name](network, sensors, arguments.estimator)
 

@@ -11,16 +11,15 @@ import os
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import jax
 import numpy as np
 import xarray as xr
 from benchmark import peak_megabytes
+from nordic_data import NORDIC, SENSORS
 
 import tse_jax
 
-NORDIC = Path(os.environ.get("TSE_REFERENCE_DATA", Path(__file__).parents[2] / "shared"), "nordic")
 FEW = 32 * max(len(os.sched_getaffinity(0)) // 2, 1)  # a chunk for each core
 
 
@@ -28,7 +27,7 @@ def study(runs, truth=NORDIC / "load_shedding.nc", **options):
     """A function that runs the study and returns its seconds and its result."""
     jax.config.update("jax_enable_x64", True)
     network = tse_jax.read_network(NORDIC / "nordic52.m")
-    sensors = tse_jax.read_sensors(NORDIC / "sensors.csv", network)
+    sensors = tse_jax.read_sensors(SENSORS, network)
 
     def run(runs=runs):
         started = time.perf_counter()

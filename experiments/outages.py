@@ -1,23 +1,23 @@
 """Outage detection on the Nordic system: python experiments/outages.py [PART ...]"""
 
 import argparse
-import os
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from nordic_data import NORDIC, SENSORS
 
 import tse_jax
 from tse_jax.grid.topology import islands
 from tse_jax.io.trajectories import read_trajectory
-from tse_jax.simulation.longterm import Scenario, simulate_scenario
+from tse_jax.simulation.longterm import simulate_scenario
+from tse_jax.simulation.scenario import Scenario
 from tse_jax.simulation.telemetry import Telemetry, build_source, draw_readings
 from tse_jax.simulation.trajectory import switching_of
 from tse_jax.studies.summary import listed
 
-NORDIC = Path(os.environ.get("TSE_REFERENCE_DATA", "../shared")) / "nordic"
 PARTS = ("recorded", "trajectories", "lines", "generators")
 WITHIN, TRIP = 6.0, 20.2  # seconds
 
@@ -25,7 +25,7 @@ WITHIN, TRIP = 6.0, 20.2  # seconds
 class Bench:
     def __init__(self, estimator: str, draws: int) -> None:
         self.network = tse_jax.read_network(NORDIC / "nordic52.m")
-        self.sensors = tse_jax.read_sensors(NORDIC / "sensors.csv", self.network)
+        self.sensors = tse_jax.read_sensors(SENSORS, self.network)
         self.estimator, self.draws, self.seed = estimator, draws, 1000
 
     def track(self, readings: object, truth: xr.Dataset, **options: object) -> xr.Dataset:

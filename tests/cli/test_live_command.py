@@ -205,7 +205,7 @@ def test_the_journal_gives_back_what_it_was_given(batch9, tmp_path):
         journal.open("any", batch9)
         for k in [*range(41), 3]:
             own = batch9.rejected_time.values == k / 2
-            journal.write(batch9.isel(time=[k], rejection=own))
+            journal.write(batch9.isel(time=[k], rejection=own).variables)
         xr.testing.assert_identical(journal.dataset(), batch9)
     assert json.loads((tmp_path / "estimates.jsonl").read_text().split()[2])["vm"] == [None] * 9
 

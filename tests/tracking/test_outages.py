@@ -13,7 +13,8 @@ from tse_jax.api.track import rig_for
 from tse_jax.cli.track import _table, write_result
 from tse_jax.grid.topology import NO_SWITCHING, Switching, energised, islands
 from tse_jax.io.trajectories import read_trajectory
-from tse_jax.simulation.longterm import Scenario, simulate_scenario
+from tse_jax.simulation.longterm import simulate_scenario
+from tse_jax.simulation.scenario import Scenario
 from tse_jax.simulation.telemetry import Telemetry, build_source, draw_readings
 from tse_jax.studies.summary import listed, summarise
 from tse_jax.tracking.frames import Topology

@@ -20,6 +20,7 @@ from tse_jax.io.sensors import read_sensors
 from tse_jax.io.switching import read_switching
 from tse_jax.sensors.table import Readings
 from tse_jax.tracking.backlog import as_rows
+from tse_jax.tracking.output import Collector
 from tse_jax.tracking.run import warn_of_blind_spots
 from tse_jax.tracking.stream import LAST_TIME, Runner
 
@@ -138,8 +139,8 @@ class Stream:
             )
         return 0.0 if origin is None else (origin - self._origin).total_seconds()
 
-    def _for_user(self, estimates: Iterable[xr.Dataset]) -> list[xr.Dataset]:
-        return [for_user(e, self._network, self._origin).isel(time=0) for e in estimates]
+    def _for_user(self, estimates: Iterable[Collector]) -> list[xr.Dataset]:
+        return [for_user(e.dataset(), self._network, self._origin).isel(time=0) for e in estimates]
 
 
 def _form(origin: pd.Timestamp | None) -> str:

@@ -26,13 +26,14 @@ from tse_jax.cli.live_sources import Named, Replayed
 from tse_jax.cli.live_status import StatusLine
 from tse_jax.cli.track import write_result
 from tse_jax.errors import InputError, raise_faults
-from tse_jax.grid.network import with_user_buses
+from tse_jax.grid.network import Network, with_user_buses
 from tse_jax.io.journal import CHECKPOINT, Journal
 from tse_jax.io.results import result_folder
 from tse_jax.io.resume import load_checkpoint, save_checkpoint
 from tse_jax.io.times import time_coordinate, zone_attrs
 from tse_jax.studies.metrics import score
 from tse_jax.studies.summary import summarise
+from tse_jax.tracking.output import Collector
 from tse_jax.tracking.run import warn_of_blind_spots
 from tse_jax.tracking.stream import Runner
 
@@ -82,7 +83,7 @@ class Session:
             print(f"Resuming from {self._path}", file=sys.stderr, flush=True)
         self.feed: Feed = source.feed(runner)
         self._latencies = np.zeros(len(LATENCY_BINS) + 1, dtype=int)
-        self._printing, self._last = config.stdout, runner.sample
+        self._printing, self._last = config.stdout, dict[str, xr.Variable]()
 
     def follow(self, stop: threading.Event, status: StatusLine) -> None:
         started = saved = time.monotonic()
@@ -100,7 +101,7 @@ class Session:
             if time.monotonic() - saved >= self.config.checkpoint_every:
                 self.checkpoint()
                 saved = time.monotonic()
-            status.update(self.feed, self._last if self._latencies.any() else None)
+            status.update(self.feed, self._last)
         self.checkpoint()
 
     def checkpoint(self) -> None:
@@ -127,16 +128,16 @@ class Session:
         return summary
 
     def _write(
-        self, estimates: Iterable[xr.Dataset], due: float, stop: threading.Event | None = None
+        self, estimates: Iterable[Collector], due: float, stop: threading.Event | None = None
     ) -> None:
-        for estimate in estimates:
+        for estimate in map(Collector.variables, estimates):
             # After a restart, the steps since the checkpoint are run again but not written again.
-            if 0 <= self._written - estimate.variables["time"].values[0] < self.runner.gap:
+            if 0 <= self._written - estimate["time"].values[0] < self.runner.gap:
                 continue
             self._written, self._last = -np.inf, estimate
             if (origin := self.source.origin()) is not None:
                 self.journal.note(origin=origin.isoformat())
-            line = self.journal.write(with_user_buses(estimate, self.source.network))
+            line = self.journal.write(_at_user_buses(estimate, self.source.network))
             self._latencies[np.searchsorted(LATENCY_BINS, 1e3 * (time.perf_counter() - due))] += 1
             if self._printing:
                 self._print(line)
@@ -150,6 +151,13 @@ class Session:
             self._printing = False
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             warnings.warn("standard output was closed; tracking goes on", stacklevel=2)
+
+
+def _at_user_buses(estimate: dict[str, xr.Variable], network: Network) -> dict[str, xr.Variable]:
+    if network.aliases is None:
+        return estimate
+    own = list(network.aliases.bus.values())
+    return {name: v.isel(bus=own, missing_dims="ignore") for name, v in estimate.items()}
 
 
 def _check(config: DictConfig) -> None:

@@ -31,7 +31,7 @@ class StatusLine:
         if self._terminal:
             print(CLEAR, end="", file=sys.stderr, flush=True)
 
-    def update(self, feed: Feed, estimate: xr.Dataset | None) -> None:
+    def update(self, feed: Feed, estimate: dict[str, xr.Variable]) -> None:
         client = feed.client
         fault = client.last_fault if client and client.state != "streaming" else ""
         if not fault:
@@ -44,7 +44,7 @@ class StatusLine:
         self._shown, self._fault = time.monotonic(), fault
         counts = feed.runner.counts
         parts = [f"PMU {client.state}" + f" ({fault})" * bool(fault)] if client else []
-        parts += ["no estimate yet" if estimate is None else _describe(estimate)]
+        parts += [_describe(estimate) if estimate else "no estimate yet"]
         parts += [f"{counts.estimates} estimates"]
         trouble = {"late": counts.late, "too late": counts.too_late, "stray": counts.stray}
         trouble |= {"bad rows": sum(table.bad_rows for table in feed.tables)}
@@ -55,9 +55,9 @@ class StatusLine:
         print(text, end="\r" if self._terminal else "\n", file=sys.stderr, flush=True)
 
 
-def _describe(estimate: xr.Dataset) -> str:
-    second, status = estimate.time.item(), Status(estimate.status.item())
+def _describe(estimate: dict[str, xr.Variable]) -> str:
+    second, status = estimate["time"].item(), Status(estimate["status"].item())
     when = f"{second:.2f} s"
     if DATES[0] < second < DATES[1]:
         when = f"{datetime.fromtimestamp(second, UTC):%H:%M:%S}"
-    return f"{when} {status.name.lower()}" + ", event" * bool(estimate.event.item())
+    return f"{when} {status.name.lower()}" + ", event" * bool(estimate["event"].item())

@@ -7,7 +7,7 @@ dataset that a batch run would.
 import json
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -65,15 +65,15 @@ class Journal:
             with replacing(self.folder / RUN) as file:
                 file.write(json.dumps(self.run, indent=1).encode())
 
-    def write(self, estimate: xr.Dataset) -> str:
-        """Append an estimate of one step, and return its line."""
+    def write(self, variables: Mapping[str, xr.Variable]) -> str:
+        """Append the variables of one step, and return its line."""
         record = {"format_version": FORMAT_VERSION}
-        for name in ("time", *estimate.data_vars):
-            variable = estimate.variables[name]
+        for name in ("time", *self.run["variables"]):
+            variable = variables[name]
             values = variable.values[0] if variable.dims[0] == "time" else variable.values
             if values.dtype.kind == "f" and not np.isfinite(values).all():
                 values = np.ma.masked_invalid(values)  # null, since JSON has no NaN
-            record[str(name)] = values.tolist()
+            record[name] = values.tolist()
         line = json.dumps(record, separators=(",", ":")) + "\n"
         self._file.write(line.encode())
         self._file.flush()

@@ -23,10 +23,8 @@ def with_modes(tracker: Kalman, start: Params, lessons: list[Lesson]) -> list[Pa
     n, g = len(tracker.process.wander), np.asarray(tracker.process.swinging)
     has_truth = lessons[0][0].exact is not None
     # Between two SCADA reports an estimate cannot follow a swing, so it teaches none.
-    shapes = {
-        "modes": (n, min(MODES, n)),
-        "swing_modes": (len(g), min(SWING_MODES, len(g)) * has_truth),
-    }
+    n_swing = min(SWING_MODES, len(g)) if has_truth else 0
+    shapes = {"modes": (n, min(MODES, n)), "swing_modes": (len(g), n_swing)}
     plain: Any = start | {name: np.zeros(shape) for name, shape in shapes.items()}
     guess, period = plain, float(tracker.params["period"])
     free = np.count_nonzero(tracker.process.wander)

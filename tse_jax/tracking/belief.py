@@ -6,6 +6,7 @@ and voltage that will soon have gone again. What a swing hides is therefore not 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -20,7 +21,7 @@ class Belief(NamedTuple):
 
     def widened(self, shared: Float[Array, "state state"]) -> Float[Array, "all all"]:
         """The covariance with a further error that all slots have in common."""
-        return self.covariance + self.in_every_slot(self.in_every_slot(shared).T)
+        return _widened(self.covariance, self.in_every_slot(shared), len(self.mean))
 
     def sigmas(self, slot: int) -> Float[Array, "2 bus"]:
         variance = jnp.diag(self.covariance)[: self.mean.size].reshape(len(self.mean), 2, -1)
@@ -38,27 +39,36 @@ class Motion(NamedTuple):
     def __call__(self, rows: Float[Array, "all column"]) -> Float[Array, "state column"]:
         n, g = self.by_swing.shape
         fading = (1 - self.kept) * self.by_swing @ rows[len(rows) - g :]
-        return self.linked * (from_reference(rows[:n].T, self.reference).T - fading)
+        return self.linked * (from_reference(rows[:n], self.reference) - fading)
 
 
 def moved_on(
-    belief: Belief, motion: Motion, mean: Array, newest: Array, new_swing: Array
+    belief: Belief, motion: Motion, mean: Array, newest: Array, cross: Array, new_swing: Array
 ) -> Belief:
     """The oldest slot gives way to one with the covariance ``newest``.
 
-    ``new_swing`` is the covariance of what this step adds to the swing.
+    ``cross`` is the ``motion`` of the covariance, and ``new_swing`` what this step adds to a swing.
     """
     p, kept = belief.covariance, motion.linked * motion.kept
     n, end = belief.mean.shape[1], belief.mean.size
-    old, cross = slice(end - n), motion(p)
+    old = slice(end - n)
     with_swing = kept * cross[:, end:] + motion.by_swing @ new_swing
     top = jnp.hstack([(newest + newest.T) / 2, cross[:, old], with_swing])
     bottom = jnp.hstack([with_swing.T, kept * p[end:, old], kept**2 * p[end:, end:] + new_swing])
-    middle = jnp.hstack([top[:, n:end].T, p[old, old], bottom[:, n:end].T])
-    return Belief(mean, kept * belief.swing, jnp.vstack([top, middle, bottom]))
+    p = jax.lax.dynamic_update_slice(p, p[old, old], (n, n))
+    for rows, first in ((top, 0), (bottom, end)):
+        p = jax.lax.dynamic_update_slice(p, rows, (first, 0))
+        p = jax.lax.dynamic_update_slice(p, rows.T, (0, first))
+    return Belief(mean, kept * belief.swing, p)
 
 
-def from_reference(x: Float[Array, "... state"], reference: Int[Array, " bus"]) -> Array:
+def _widened(covariance: Array, rows: Array, slots: int) -> Array:
+    # In place and by whole rows: padding a matrix of this size takes XLA three times as long.
+    window = covariance[: slots * len(rows)].reshape(slots, *rows.shape) + rows
+    return jax.lax.dynamic_update_slice(covariance, window.reshape(-1, len(covariance)), (0, 0))
+
+
+def from_reference(x: Float[Array, "state ..."], reference: Int[Array, " bus"]) -> Array:
     """The same, with each angle counted from that of its island's reference bus."""
-    vm, va = jnp.split(x, 2, axis=-1)
-    return jnp.concatenate([vm, va - va[..., reference]], axis=-1)
+    vm, va = jnp.split(x, 2)
+    return jnp.concatenate([vm, va - va[reference]])

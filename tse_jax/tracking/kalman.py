@@ -145,9 +145,8 @@ class Kalman:
 
         doubt = jnp.where(sound & (outcome.unsettled < UNSETTLED), 0.0, TROUBLE_SCALE)
         pace = self._adapt(state, topology, seen, belief.mean[0], noise, outcome)
-        pace = choose(
-            sound, pace, usual_pace(params, len(x))._replace(mean_level=state.pace.mean_level)
-        )
+        calm = usual_pace(params, len(x))._replace(mean_level=state.pace.mean_level)
+        pace = choose(sound, pace, calm)
         failures = (state.failures + 1) * ~sound
         g = self.process.swinging
         controls = self.process.controls(y, belief.mean[0])
@@ -215,17 +214,19 @@ class Kalman:
             # A switching before every sensor has reported must not wipe out the start's doubt.
             starting = health.awaited(state.screen.health).any()
             scales = state.doubt, switched * jnp.where(starting, START_SCALE, SWITCHING_SCALE)
-            return tuple(steps * saturated(scale, most) @ steps.T for scale in scales)
+            doubt, anew = (steps * saturated(scale, most) @ steps.T for scale in scales)
+            return state.belief.widened(doubt), anew
 
-        calm = (jnp.zeros((n, n)),) * 2
-        doubt, anew = jax.lax.cond(switched | (state.doubt > 0), in_doubt, lambda: calm)
-        belief = state.belief._replace(covariance=state.belief.widened(doubt))
+        calm = state.belief.covariance, jnp.zeros((n, n))
+        covariance, anew = jax.lax.cond(switched | (state.doubt > 0), in_doubt, lambda: calm)
+        belief = state.belief._replace(covariance=covariance)
         together = (motion.reference[:, None] == motion.reference) & in_pmu_frame
-        settled = motion(motion(belief.covariance).T) + anew
-        settled += jnp.pad(TURN_VARIANCE * together, (n // 2, 0))
+        cross = motion(covariance)
+        settled = motion(cross.T) + anew + jnp.pad(TURN_VARIANCE * together, (n // 2, 0))
         witness, shaken = self._witness(phasors, model), switched * SHAKE_SCALE
         noise = step_noise(self.process, self.params, state.pace, b, settled, witness, shaken)
-        return moved_on(belief, motion, model.at, settled + noise.covariance, noise.swing), noise
+        newest = settled + noise.covariance
+        return moved_on(belief, motion, model.at, newest, cross, noise.swing), noise
 
     def _witness(self, phasors: Phasors, model: Linearised) -> Witness | None:
         m, there = self.meters, jnp.tile(phasors.weight > 0, 2)

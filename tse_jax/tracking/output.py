@@ -52,22 +52,24 @@ class Collector:
             if not self.outages or len(found["time"]):
                 self.outages.append(found)
 
-    def dataset(self) -> xr.Dataset:
-        network, options = self.rig.framer.network, self.rig.options
+    def variables(self) -> dict[str, xr.Variable]:
+        """Those of the dataset but for its buses, at a tenth of its cost."""
         for values in self.per_bus.values():
             values[~self.estimated] = np.nan
-        variables: dict[str, Any] = {
-            name: (("time", "bus"), values, {"units": UNITS[name]})
-            for name, values in self.per_bus.items()
-        }
-        variables |= {name: ("time", values) for name, values in self.per_step.items()}
-        variables["status"] += (flags(Status),)
+        parts: dict[str, Any] = {"time": ("time", step_times(self.steps, self.rig.options.period))}
+        parts |= {k: (("time", "bus"), v, {"units": UNITS[k]}) for k, v in self.per_bus.items()}
+        parts |= {name: ("time", values) for name, values in self.per_step.items()}
+        parts["status"] += (flags(Status),)
         for name in self.rejections[0]:
             column = np.concatenate([part[name] for part in self.rejections])
-            variables[f"rejected_{name}"] = "rejection", column
+            parts[f"rejected_{name}"] = "rejection", column
         for name in self.outages[0] if self.outages else ():
-            variables[f"outage_{name}"] = "outage", np.concatenate([o[name] for o in self.outages])
-        time = step_times(self.steps, options.period)
+            parts[f"outage_{name}"] = "outage", np.concatenate([o[name] for o in self.outages])
+        return {name: xr.Variable(*part, fastpath=True) for name, part in parts.items()}  # type: ignore[misc]
+
+    def dataset(self) -> xr.Dataset:
+        network, options, variables = self.rig.framer.network, self.rig.options, self.variables()
+        coords = {"time": variables.pop("time"), "bus": network.buses.label}
         attrs = {
             "network": network.name,
             "estimator": options.estimator,
@@ -75,7 +77,7 @@ class Collector:
             "period": options.period,
             "delay": options.delay,
         }
-        return xr.Dataset(variables, {"time": time, "bus": network.buses.label}, attrs)
+        return xr.Dataset(variables, coords, attrs)
 
     def _overlap(self, block: range, lag: int) -> tuple[slice, slice]:
         offset = block.start - lag - self.steps.start

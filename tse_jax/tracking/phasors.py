@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from tse_jax.solvers.wls import turn
-from tse_jax.tracking.base import Meters, choose, group_sum, squared
+from tse_jax.tracking.base import Meters, group_sum, squared
 from tse_jax.tracking.frames import Frame
 
 LEAST_VOLTAGE = 0.1  # pu
@@ -41,15 +40,15 @@ def newest(meters: Meters, frame: Frame) -> tuple[Phasors, Float[Array, " phasor
     Also its squared leap from the frame before, in sigmas; huge if there was none.
     """
     here = present(meters, frame)
+    slot = jnp.arange(len(here))[:, None]
+    first = here.argmax(0)
+    earlier = here & (slot > first)
 
-    def push(newest_two: tuple, slot: tuple) -> tuple[tuple, None]:
-        z, age, there = slot
-        return choose(there, ((z, age), newest_two[0]), newest_two), None
+    def pick(among: Array, index: Array) -> tuple[Array, Array]:
+        z, there = jnp.take_along_axis(frame.phasor, index[None], 0)[0], among.any(0)
+        return jnp.where(there, z, 0), there * jnp.asarray(frame.phasor_age)[index]
 
-    none = jnp.zeros(meters.n_phasor, dtype=complex), jnp.zeros(meters.n_phasor)
-    slots = frame.phasor, frame.phasor_age, here
-    two, _ = jax.lax.scan(push, (none, none), slots, reverse=True, unroll=2)
-    (last, last_age), (before, before_age) = two
+    (last, last_age), (before, before_age) = pick(here, first), pick(earlier, earlier.argmax(0))
     variance = meters.sigma[meters.pmu] ** 2
     # Capped, so that one wild value cannot set the rate for all.
     change = last * before.conj()

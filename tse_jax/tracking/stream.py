@@ -7,11 +7,11 @@ run would give it, and with it whatever came too late for earlier steps and is s
 import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, fields, is_dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
 from threadpoolctl import ThreadpoolController
 
 from tse_jax.grid.topology import NO_SWITCHING, Switching
@@ -52,7 +52,7 @@ class _Place:
     floor: float = -np.inf  # readings received before this are of no more use
 
 
-@jax.jit
+@partial(jax.jit, donate_argnums=1)
 def _step(tracker: Tracker, state: Any, frame: Frame) -> tuple[Any, Info]:
     return tracker.step(state, frame)
 
@@ -81,7 +81,7 @@ class Runner:
         # The last steps' results: a smoother's voltages come `lag` steps after the rest.
         self._infos = jax.tree.map(lambda x: np.stack([x] * (tracker.lag + 1)), info)
         self._aligned = rig._replace(tracker=_WithoutLag(tracker))  # type: ignore[arg-type]
-        self.sample = self._estimate(0)  # has the form of every estimate, and means nothing
+        self.sample = self._estimate(0).dataset()  # the form of every estimate; it means nothing
 
     def add(self, rows: np.ndarray) -> None:
         """Hold readings, in the form of ``backlog.ROW``, until their step closes."""
@@ -127,8 +127,8 @@ class Runner:
         """Nothing more will be received up to and including this time."""
         self.keeper.move(time + 2 * TICK)
 
-    def due(self) -> Iterator[xr.Dataset]:
-        """The estimates that are due, each a dataset of one step."""
+    def due(self) -> Iterator[Collector]:
+        """The estimates that are due, each of one step."""
         while self._place.step is not None or self._start():
             assert self._place.step is not None
             if self._closing(self._place.step) >= self.keeper.now:
@@ -142,7 +142,7 @@ class Runner:
             else:
                 yield from self._run_step()
 
-    def finish(self) -> Iterator[xr.Dataset]:
+    def finish(self) -> Iterator[Collector]:
         """The estimates up to the last reading, as at the end of a record."""
         keeper, doubted = self.keeper, self.keeper.doubted
         for stamp in doubted:  # no more witnesses will come
@@ -215,13 +215,13 @@ class Runner:
             self._state = self._initial
         return bool(len(waiting))
 
-    def _stop(self, last: int) -> Iterator[xr.Dataset]:
+    def _stop(self, last: int) -> Iterator[Collector]:
         """Run on until the estimate of step ``last`` is out, and rest."""
         while (self._place.step or 0) <= last + self.rig.tracker.lag:
             yield from self._run_step()
         self._place = _Place(floor=last * self._clock.period + 2 * TICK)
 
-    def _run_step(self) -> Iterator[xr.Dataset]:
+    def _run_step(self) -> Iterator[Collector]:
         place, step, lag = self._place, self._place.step, self.rig.tracker.lag
         assert step is not None
         if self._unsorted:
@@ -274,11 +274,11 @@ class Runner:
             )
         return state, jax.tree.map(np.asarray, info)
 
-    def _estimate(self, step: int) -> xr.Dataset:
+    def _estimate(self, step: int) -> Collector:
         steps = range(step, step + 1)
         collector = Collector(self._aligned, steps)
         collector.add(steps, align(self._infos, self.rig.tracker.lag))
-        return collector.dataset()
+        return collector
 
 
 class _WithoutLag:

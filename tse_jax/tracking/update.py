@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
 
 def batch_size(meters: Meters) -> int:
     """Room for the phasors and for what SCADA usually brings in a step."""
-    return 2 * meters.n_phasor + min(meters.n_scada, max(meters.n_scada // 4, 30))
+    return 2 * meters.n_phasor + min(meters.n_scada, max(meters.n_scada // 3, 30))
 
 
 def update(
@@ -126,7 +126,9 @@ def _apply(
     s = jnp.where(keep[:, None] & keep, s + effect * jump @ effect.T, jnp.eye(len(s)))
     after = whitener(s)
     gain = after @ hp  # the Kalman gain is gain.T @ after
-    covariance = belief.widened(unseen * jump @ unseen.T) - gain.T @ gain
+    # XLA's fast matrix product takes no transposed left side.
+    explained = jax.lax.optimization_barrier(gain.T) @ gain
+    covariance = belief.widened(unseen * jump @ unseen.T) - explained
 
     def updated(innovation: Array) -> tuple[Array, Array]:
         window, swing = jnp.split((after @ (keep * innovation)) @ gain, [belief.mean.size])
