@@ -1,11 +1,10 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import tse_jax
 from tse_jax.simulation.longterm import simulate_scenario
-from tse_jax.simulation.replay import build_replay, draw, frame_at
+from tse_jax.simulation.replay import build_replay, draw
 from tse_jax.simulation.scenario import Scenario
 from tse_jax.simulation.telemetry import Telemetry, build_source, draw_readings, run_key
 from tse_jax.simulation.trajectory import switching_of
@@ -21,12 +20,6 @@ def grid():
     return network, truth.assign_coords(time=truth.time + 100.2)
 
 
-@jax.jit
-def all_frames(replay, key):
-    drawn = draw(replay, key)
-    return jax.lax.map(lambda k: frame_at(replay, drawn, key, k), jnp.arange(len(replay)))
-
-
 def compare(grid, options, pmus=2, **telemetry):
     network, truth = grid
     sensors = tse_jax.generate_sensors(network, pmu_buses=pmus)
@@ -35,7 +28,7 @@ def compare(grid, options, pmus=2, **telemetry):
     source = build_source(network, sensors, truth, Telemetry(**telemetry))
     switching = switching_of(truth, network)
     replay = build_replay(rig, source, switching)
-    ours = all_frames(replay, run_key(5, 3))
+    ours = jax.jit(draw)(replay, run_key(5, 3))
     steps, slots = range(replay.steps[0], replay.steps[-1] + 1), ours.phasor.shape[1]
     host = rig.framer.frames(draw_readings(source, 5, 3)[0], switching, steps, slots)
     assert np.isfinite(host.value).sum() > 100

@@ -142,6 +142,20 @@ def test_a_kept_factor_serves_only_the_problems_that_ask_for_it():
     close(found, [by_scipy(solver.model, s, later)[0] for s in (system, heavier, system)])
 
 
+@pytest.mark.parametrize("wanted", [[0, 1, 0, 1, 1, 1, 1], [0] * 7, [0] * 6 + [1]])
+def test_unwanted_problems_are_skipped_and_the_others_unchanged(wanted):
+    solver, wanted = solver_of(0), np.array(wanted, dtype=bool)
+    problems = stacked([random_system(solver.model, seed) for seed in range(7)])
+
+    def both(system, rhs, wanted):
+        return solve_once(solver, system, rhs, wanted), solver.variances(system, wanted)
+
+    some, every = (jax.vmap(both)(*problems, mask) for mask in (wanted, np.ones(7, dtype=bool)))
+    for ours, expected in zip(*map(jax.tree.leaves, (some, every)), strict=True):
+        np.testing.assert_array_equal(ours[wanted], expected[wanted])
+        assert not ours[~wanted].any()
+
+
 def test_a_nan_stays_in_its_own_lane():
     solver = solver_of(0)
     problems = [random_system(solver.model, seed) for seed in range(3)]

@@ -71,7 +71,8 @@ def tune(
     tracker = curricula.for_tuning(rig, curriculum)
     starts = curricula.starting_points(tracker, curriculum, per_sensor, len(truths))
     iterations = ITERATIONS.get(estimator, 30) if iterations is None else iterations
-    tuned = descend(tracker, starts, curriculum, iterations, batch, learning_rate, progress)
+    still = curricula.held_still(tracker, starts[0], bool(truths))
+    tuned = descend(tracker, starts, curriculum, iterations, batch, learning_rate, progress, still)
     dataset = tuned_dataset(rig.options.tuned | tuned.params, network, sensors, estimator)  # type: ignore[operator]
     dataset["training_loss"] = "iteration", tuned.training_loss
     dataset["validation_loss"] = "iteration", tuned.validation_loss

@@ -1,6 +1,7 @@
 """Everything that depends on a network and its sensors alone, and the compiled batch calls."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from tse_jax.grid.network import Network
 from tse_jax.grid.powerflow import closed_branches
 from tse_jax.grid.start import flat_start
 from tse_jax.grid.topology import energised, islands
+from tse_jax.limits import cores
 from tse_jax.sensors.model import admittances
 from tse_jax.sensors.table import Sensors
 from tse_jax.solvers.choose import choose_solver
@@ -116,8 +118,25 @@ class Estimator:
     ) -> Any:
         layouts = [view.layout for view in views]
         layout = jax.tree.map(lambda *x: np.stack(x), *layouts) if layouts[1:] else layouts[0]
-        result = _map(function, options, self.chunk, self.fixed, layout, each, shared)
-        return jax.tree.map(np.asarray, result)
+        count = len(each[0])
+        # Batched LAPACK calls, which the other solvers make, can deadlock when several run at once.
+        parts = min(cores(), count // (2 * self.chunk)) if self.solver.name == "sparse" else 1
+        size = -(-count // max(parts, 1))
+
+        def part(first: int) -> Any:
+            start = min(first, count - size)  # all are of one size, so that they share a program
+            own, mine = jax.tree.map(
+                lambda x: x[start : start + size], (layout if layouts[1:] else None, each)
+            )
+            result = _map(function, options, self.chunk, self.fixed, own or layout, mine, shared)
+            return jax.tree.map(lambda x: np.asarray(x)[first - start :], result)
+
+        if size == count:
+            return part(0)
+        with ThreadPoolExecutor(parts) as pool:  # XLA runs a part on about one core
+            return jax.tree.map(
+                lambda *x: np.concatenate(x), *pool.map(part, range(0, count, size))
+            )
 
     def _layout(self, found: Observability) -> Layout:
         s, rows, known = self.sensors, self.model.row_sensor, found.island >= 0

@@ -1,11 +1,10 @@
 """A simulated run's frames, drawn on the device: ``Framer.frames`` for ``scan`` and ``vmap``.
 
 What all runs share (the steps, the topologies, the PMU time stamps) is worked out once, on the
-host. A run's SCADA reports are drawn whole, and its PMU frames step by step.
+host. Only the PMU frames that the tracker will use are drawn.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,14 +35,6 @@ class Replay:
         return len(self.steps)
 
 
-class Drawn(NamedTuple):
-    """One run's SCADA readings."""
-
-    value: Float[Array, "report scada"]
-    taken: Float[Array, "report scada"]  # as far as the tracker may know
-    newest: Int[Array, "step scada"]  # the report that each step gets; -1 for none
-
-
 def build_replay(rig: Rig, source: Source, switching: Switching) -> Replay:
     """``switching`` is what the tracker is told, and ``source`` is of the rig's own sensors."""
     clock, tracker = rig.framer.clock, rig.tracker
@@ -62,30 +53,26 @@ def build_replay(rig: Rig, source: Source, switching: Switching) -> Replay:
     return Replay(gaps, source, *jax.device_put(arrays))
 
 
-def draw(replay: Replay, key: PRNGKeyArray) -> Drawn:
+def draw(replay: Replay, key: PRNGKeyArray) -> Frame:
+    """The frames of one run, stacked."""
     reports = draw_reports(replay.source, key)
     taken = replay.clock.taken(reports.received, reports.taken, False)
-    row = replay.clock.step(reports.received, taken) - replay.steps[0]
-    row = jnp.where(jnp.isnan(reports.value) | (row < 0), len(replay), row).astype(jnp.int32)
-    report, sensor = jnp.indices(row.shape, dtype=jnp.int32)
-    none = jnp.full((len(replay), row.shape[1]), -1, dtype=jnp.int32)
-    return Drawn(reports.value, taken, none.at[row, sensor].max(report, mode="drop"))
-
-
-def frame_at(replay: Replay, drawn: Drawn, key: PRNGKeyArray, k: Int[Array, ""]) -> Frame:
-    """The frame of the ``k``-th step, from 0. ``key`` is the one that ``draw`` was given."""
-    report = drawn.newest[k]
-    value, taken = (
-        jnp.take_along_axis(x, jnp.maximum(report, 0)[None], axis=0, mode="clip")[0]
-        for x in (drawn.value, drawn.taken)
+    step = replay.clock.step(reports.received, taken)
+    row, nowhere = (step - replay.steps[0]).astype(jnp.int32), len(replay)
+    row = jnp.where(jnp.isnan(reports.value) | (row < 0), nowhere, row)
+    # Of a sensor's reports in one step the newest counts.
+    later = jax.lax.cummin(
+        jnp.pad(row[1:], ((0, 1), (0, 0)), constant_values=nowhere), reverse=True
     )
-    age = replay.steps[k] * replay.clock.period - taken
-    return Frame(
-        jnp.where(report >= 0, value, jnp.nan),
-        jnp.where(report >= 0, age, 0.0),
-        *_phasors(replay, key, k),
-        jax.tree.map(lambda x: x[k], replay.topology),
-    )
+    row = jnp.where(row == later, nowhere, row)
+
+    def by_step(x: Array, blank: float) -> Array:
+        table = jnp.full((len(replay), row.shape[1]), blank)
+        return table.at[row, jnp.arange(row.shape[1], dtype=jnp.int32)].set(x, mode="drop")
+
+    scada = by_step(reports.value, jnp.nan), by_step(step * replay.clock.period - taken, 0.0)
+    phasors = jax.vmap(_phasors, (None, None, 0))(replay, key, jnp.arange(len(replay)))
+    return Frame(*scada, *phasors, replay.topology)
 
 
 def _phasors(replay: Replay, key: PRNGKeyArray, k: Int[Array, ""]) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ took a little earlier. PMUs report every frame at once. A draw depends on its ke
 frame on the key and the frame's number, so any part of a run can be drawn without the rest.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -139,14 +140,16 @@ def run_key(seed: int, run: Any) -> PRNGKeyArray:
 def draw_reports(source: Source, key: PRNGKeyArray) -> Reports:
     timing, scans, noise, dice = jax.random.split(jax.random.fold_in(key, 0), 4)
     low, width = source.ranges[:, 0], source.ranges[:, 1] - source.ranges[:, 0]
-    cycle, link, phase = jax.random.uniform(timing, (3, source.n_device))[:, source.device]
+    cycle, link, phase = _once(
+        source, jax.random.uniform(timing, (3, source.n_device))[:, source.device]
+    )
     cycle, link = low[0] + width[0] * cycle, low[1] + width[1] * link
-    scan = low[2] + width[2] * jax.random.uniform(scans, source.device.shape)
+    scan = low[2] + width[2] * _once(source, jax.random.uniform(scans, source.device.shape))
     sent = source.time[0] + cycle * (phase + jnp.arange(source.n_report)[:, None])
     received, taken = sent + link, jnp.maximum(sent - scan, source.time[0])
 
     sigma = source.sigma[source.scada_sensors]
-    sound = _sample(source, taken) + sigma * _normal(noise, taken.shape)
+    sound = _sample(source, taken) + sigma * _normal(source, noise, taken.shape)
     value = sound
     for i, fault in enumerate(source.faults):
         last = jnp.maximum((received < fault.start).sum(0, keepdims=True) - 1, 0)
@@ -165,7 +168,7 @@ def draw_frame(source: Source, key: PRNGKeyArray, frame: Int[Array, ""]) -> tupl
     """The phasors of one frame, and which of them a fault spoiled."""
     key = jax.random.fold_in(key, frame + 1)
     sigma = source.sigma[source.phasor_sensors]
-    re, im = sigma * _normal(key, (2, len(sigma)))
+    re, im = sigma * _normal(source, key, (2, len(sigma)))
     value = sound = source.phasor[frame] + jax.lax.complex(re, im)
     for i, fault in enumerate(source.faults):
         held = source.phasor[jnp.maximum(jnp.searchsorted(source.frame_time, fault.start) - 1, 0)]
@@ -204,24 +207,30 @@ def _changed(value: Array, sound: Array, sigma: Array) -> Array:
     return ~(change.real**2 + change.imag**2 < (1e-6 * sigma) ** 2)
 
 
-def _normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+def _normal(source: Source, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Drawn in float32, which XLA vectorises. The tails end at 5.4 sigma, one draw in 10**7."""
-    return jax.random.normal(key, shape, jnp.float32).astype(float)
+    flat = _once(source, jax.random.normal(key, (math.prod(shape),), jnp.float32))
+    return flat.reshape(shape).astype(float)
+
+
+def _once(source: Source, drawn: Array) -> Array:
+    """The same numbers, through a loop of one turn. Else XLA draws them again at each use."""
+    first = source.time[0] < jnp.inf, drawn
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (False, c[1] * c[0]), first)[1]
 
 
 def _sample(source: Source, at: Float[Array, "report scada"]) -> Array:
     """The exact SCADA values at each sensor's own times."""
-    time = source.time
+    time, last = source.time, len(source.time) - 1
     if source.evenly_sampled:
-        before = ((at - time[0]) * ((len(time) - 1) / (time[-1] - time[0]))).astype(jnp.int32)
+        position = jnp.clip((at - time[0]) * (last / (time[-1] - time[0])), 0, last)
     else:
-        before = jnp.searchsorted(time, at, side="right") - 1
-    before = jnp.clip(before, 0, len(time) - 1)
-    after = jnp.minimum(before + 1, len(time) - 1)
-    share = (at - time[before]) / jnp.where(after > before, time[after] - time[before], jnp.inf)
-    sensor = jnp.arange(len(source.scada), dtype=jnp.int32)
-    a, b = (source.scada.at[sensor, index].get(mode="clip") for index in (before, after))
-    return a + share * (b - a)
+        position = jnp.interp(at, time, jnp.arange(last + 1.0))
+    before = position.astype(jnp.int32)
+    first = (last + 1) * jnp.arange(len(source.scada), dtype=jnp.int32)
+    table = source.scada.ravel().at
+    a, b = (table[first + i].get(mode="clip") for i in (before, jnp.minimum(before + 1, last)))
+    return a + (position - before) * (b - a)
 
 
 def _is_range(pair: Any, least: float) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from tse_jax.sensors.functions import Local
 from tse_jax.sensors.model import Model, dense_jacobians, gather
@@ -21,14 +21,16 @@ class Dense:
     def gather(self, admittance: Array, voltage: Array) -> tuple[Local, Array]:
         return gather(self.model, admittance, voltage)
 
-    def solve(self, system: System, rhs: Rhs, factor: Array, reuse: Array) -> Step:
+    def solve(
+        self, system: System, rhs: Rhs, factor: Array, reuse: Array, wanted: ArrayLike = True
+    ) -> Step:
         matrix, h, scale = _condensed(self.model, system)
         top = h.T @ (system.weight * rhs.residual) + as_real(rhs.force)
         x = jnp.linalg.solve(matrix, jnp.concatenate([top, scale * as_real(rhs.violation)]))
         voltage, multiplier = jnp.split(x, [len(top)])
         return Step(as_complex(voltage), as_complex(scale * multiplier), jnp.ones(()), factor)
 
-    def variances(self, system: System) -> Variances:
+    def variances(self, system: System, wanted: ArrayLike = True) -> Variances:
         matrix, h, _ = _condensed(self.model, jax.lax.stop_gradient(system))
         n = self.model.n_bus
         covariance = jnp.linalg.inv(matrix)[: 2 * n, : 2 * n]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from scipy.sparse.linalg import splu
 
 from tse_jax.sensors.functions import Local
@@ -31,12 +31,14 @@ class Hachtel:
     def gather(self, admittance: Array, voltage: Array) -> tuple[Local, Array]:
         return gather(self.model, admittance, voltage)
 
-    def solve(self, system: System, rhs: Rhs, factor: Array, reuse: Array) -> Step:
+    def solve(
+        self, system: System, rhs: Rhs, factor: Array, reuse: Array, wanted: ArrayLike = True
+    ) -> Step:
         parts = rhs.residual, as_real(rhs.force), as_real(rhs.violation)
         voltage, multiplier = _callback(_solve, parts[1:], self.model, system, *parts)
         return Step(as_complex(voltage), as_complex(multiplier), jnp.ones(()), factor)
 
-    def variances(self, system: System) -> Variances:
+    def variances(self, system: System, wanted: ArrayLike = True) -> Variances:
         like = (*[system.prior.mean] * 3, system.weight)
         re, im, cross, row = _callback(_variances, like, self.model, jax.lax.stop_gradient(system))
         return Variances(Blocks((re + im) / 2, (re - im) / 2 + 1j * cross), row)

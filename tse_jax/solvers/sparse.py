@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from tse_jax.sensors.functions import Local
 from tse_jax.sensors.model import Model, gather
@@ -48,17 +48,23 @@ class Sparse:
     def gather(self, admittance: Array, voltage: Array) -> tuple[Local, Array]:
         return _gather(self, admittance, voltage)
 
-    def solve(self, system: System, rhs: Rhs, factor: Array, reuse: Array) -> Step:
+    def solve(
+        self, system: System, rhs: Rhs, factor: Array, reuse: Array, wanted: ArrayLike = True
+    ) -> Step:
         results = (rhs.force, rhs.violation, _real(1), factor)
-        operands = (*jax.tree.leaves(system), *rhs, jnp.where(reuse, 0.0, 1.0)[None], factor)
+        operands = (*jax.tree.leaves(system), *rhs, _flag(wanted), 1 - _flag(reuse), factor)
         call = _bind(self, "solve", results, input_output_aliases=_aliases(factor, len(operands)))
         voltage, multiplier, pivot, factor = call(*operands)
         return Step(voltage, multiplier, pivot[0], factor)
 
-    def variances(self, system: System) -> Variances:
+    def variances(self, system: System, wanted: ArrayLike = True) -> Variances:
         call = _bind(self, "variances", (*system.prior, system.weight))
-        mean, skew, row = call(*jax.lax.stop_gradient(jax.tree.leaves(system)))
+        mean, skew, row = call(*jax.lax.stop_gradient(jax.tree.leaves(system)), _flag(wanted))
         return Variances(Blocks(mean, skew), row)
+
+
+def _flag(condition: ArrayLike) -> Array:
+    return jnp.where(condition, 1.0, 0.0)[None]
 
 
 def _real(size: int) -> jax.ShapeDtypeStruct:

@@ -9,7 +9,7 @@ P is block diagonal. Over buses and constraints, a complex number stands for a p
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from tse_jax.sensors.functions import Local
 from tse_jax.sensors.model import Model
@@ -61,7 +61,10 @@ class Variances(NamedTuple):
 
 
 class Solver(Protocol):
-    """A back end: a pytree that holds the model and whatever it has analysed."""
+    """A back end: a pytree that holds the model and whatever it has analysed.
+
+    Under vmap it may skip the problems that are not ``wanted``, whose results then mean nothing.
+    """
 
     @property
     def name(self) -> str: ...
@@ -74,14 +77,21 @@ class Solver(Protocol):
 
     def gather(self, admittance: Array, voltage: Array) -> tuple[Local, Array]: ...
 
-    def solve(self, system: System, rhs: Rhs, factor: Array, reuse: Bool[Array, ""]) -> Step: ...
+    def solve(
+        self,
+        system: System,
+        rhs: Rhs,
+        factor: Array,
+        reuse: Bool[Array, ""],
+        wanted: ArrayLike = True,
+    ) -> Step: ...
 
-    def variances(self, system: System) -> Variances: ...
+    def variances(self, system: System, wanted: ArrayLike = True) -> Variances: ...
 
 
-def solve_once(solver: Solver, system: System, rhs: Rhs) -> Step:
+def solve_once(solver: Solver, system: System, rhs: Rhs, wanted: ArrayLike = True) -> Step:
     """Solve without keeping or reusing a factor."""
-    return solver.solve(system, rhs, jnp.zeros(0), jnp.array(False))
+    return solver.solve(system, rhs, jnp.zeros(0), jnp.array(False), wanted)
 
 
 def as_real(z: Array) -> Array:

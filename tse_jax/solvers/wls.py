@@ -103,7 +103,7 @@ def gauss_newton(
 
     def iterate(carry: tuple) -> tuple:
         voltage, _, count, pivot, last_size, reuse, factor = carry
-        step = solver.solve(*linearise(solver, problem, voltage), factor, reuse)
+        step = solver.solve(*linearise(solver, problem, voltage), factor, reuse, unfinished(carry))
         size = _largest(step.voltage)
         # The constraints are linear, so a last step in a straight line meets them exactly.
         moved = jnp.where(size < tolerance, voltage + step.voltage, advance(voltage, step.voltage))

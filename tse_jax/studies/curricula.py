@@ -27,6 +27,12 @@ SEGMENT = 1000  # steps of a long record that one lesson takes
 MOST_SEGMENTS = 8
 FOLD = 25  # steps in a stretch; every fourth stretch of a record is held out
 
+# These keep the Kalman tracker sound in disturbances that the training may lack.
+FIXED = ("limits", "lasting_limits", "curvature", "lasting")
+# Readings show how loads and generators move together, but hardly how far those without a meter do.
+# Their likelihood would shrink every variance, and the error bars with them.
+FROM_READINGS = ("modes", "drift_memory", "drift_noise", "drift_gain", "across", "common", "weight")
+
 
 def from_truths(
     rig: Rig,
@@ -78,6 +84,13 @@ def from_record(rig: Rig, readings: Readings, switching: Switching) -> Curriculu
     return Curriculum(lambda n: training[n % count], lessons(held_out), False)
 
 
+def held_still(tracker: Any, start: Params, has_truth: bool) -> set[str]:
+    """The parameters that keep their starting value."""
+    return (
+        set(start) - set(FROM_READINGS) if isinstance(tracker, Kalman) and not has_truth else set()
+    )
+
+
 def for_tuning(rig: Rig, curriculum: Curriculum) -> Any:
     """The rig's tracker; a Kalman tracker with room for a step's readings in one batch."""
     tracker = rig.tracker
@@ -104,7 +117,7 @@ def starting_points(
             if name in own
         }
         return [start or {"weight": own["weight"] * np.ones(len(m.sigma))}]
-    start |= {name: own[name] for name in DEFAULTS if np.all(own[name] > 0)}
+    start |= {name: own[name] for name in DEFAULTS if name not in FIXED and np.all(own[name] > 0)}
     start["wander"] = own["wander"] * np.ones(len(own["modes"]))
     if own["modes"].size:
         return [start | {name: own[name] for name in ("modes", "swing_modes")}]

@@ -1,7 +1,6 @@
 """Runs a study in chunks, on every device and core, in memory that does not grow with it."""
 
 import hashlib
-import os
 import re
 from collections import deque
 from collections.abc import Generator
@@ -12,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from tse_jax.limits import cores
 from tse_jax.simulation.telemetry import run_key
 from tse_jax.studies.trial import Study, Trial, trials, vectorises
 from tse_jax.tracking.run import one_blas_thread
@@ -46,7 +46,7 @@ def stream(
                 if not pending:
                     return
                 first, future = pending.popleft()
-                results = zip(*future.result(), strict=True)
+                results = zip(*(x.swapaxes(0, 1) for x in future.result()), strict=True)
                 for run, parts in zip(range(first, runs.stop), results, strict=False):
                     yield run, Trial(*parts)
         finally:
@@ -61,8 +61,7 @@ def workers(study: Study, chunk: int) -> tuple[tuple[Any, ...], int]:
     leaves, structure = jax.tree.flatten(study)
     if _batches_lapack(structure, tuple(map(jax.typeof, leaves)), chunk):
         return devices[:1], 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return devices, max((cores or 1) // len(devices), 1)
+    return devices, max(cores() // len(devices), 1)
 
 
 @lru_cache(maxsize=32)

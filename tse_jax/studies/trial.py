@@ -11,17 +11,16 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 from tse_jax.grid.topology import NO_SWITCHING, islands
 from tse_jax.sensors import functions
 from tse_jax.sensors.model import admittances
-from tse_jax.simulation.replay import Replay, build_replay, draw, frame_at
+from tse_jax.simulation.replay import Replay, build_replay, draw
 from tse_jax.simulation.telemetry import Telemetry, build_source
 from tse_jax.simulation.trajectory import switching_of, voltages_at
+from tse_jax.studies.metrics import BAND
 from tse_jax.tracking.base import Info, Meters, Tracker, squared
 from tse_jax.tracking.build import Rig
 from tse_jax.tracking.frames import TICK
 from tse_jax.tracking.output import step_times
-from tse_jax.tracking.run import align
 
 CURVES = ("mape", "mae", "vm_coverage", "va_coverage")
-BAND = 1.959964  # sigmas either side of the estimate, for 95 %
 READS_VOLTAGE = [functions.CODES[name] for name in ("vm", "v_re", "v_im")]
 
 
@@ -64,10 +63,11 @@ def build_study(rig: Rig, truth: xr.Dataset, telemetry: Telemetry) -> tuple[Stud
 
 
 def trials(study: Study, keys: PRNGKeyArray) -> Trial:
-    """A chunk of runs: side by side if the tracker allows it, else one after another."""
+    """A chunk of runs, along the second axis: side by side if the tracker allows it."""
     if vectorises(study.tracker):
-        return jax.vmap(trial, (None, 0))(study, keys)
-    return jax.lax.map(lambda key: trial(study, key), keys)
+        return jax.vmap(trial, (None, 0), 1)(study, keys)
+    one_by_one = jax.lax.map(lambda key: trial(study, key), keys)
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), one_by_one)
 
 
 def vectorises(tracker: Tracker) -> bool:
@@ -75,21 +75,25 @@ def vectorises(tracker: Tracker) -> bool:
 
 
 def trial(study: Study, key: PRNGKeyArray) -> Trial:
-    tracker, replay = study.tracker, study.replay
-    drawn = draw(replay, key)
+    """Each step is compared at once, since filling fresh memory costs more than comparing."""
+    tracker, lag, frames = study.tracker, study.tracker.lag, draw(study.replay, key)
 
-    def step(state: Any, k: Array) -> tuple[Any, Info]:
-        state, info = tracker.step(state, frame_at(replay, drawn, key, k))
-        return state, info._replace(verdict=jnp.count_nonzero(info.verdict), extra=None)
+    def step(carry: tuple, k: Array) -> tuple[tuple, tuple]:
+        state, info = tracker.step(carry[0], jax.tree.map(lambda x: x[k], frames))
+        # A smoother's voltages are those of an earlier step.
+        estimated = jnp.vstack([carry[1], info.estimated])
+        late = info._replace(estimated=estimated[0])
+        exact = jax.tree.map(lambda x: x[jnp.maximum(k - lag, 0)], study.exact)
+        compared = (
+            _sensor_errors(tracker.meters, late, exact),
+            _curves(late, exact, study.reference),
+        )
+        own = info.status, info.iterations, info.event, jnp.count_nonzero(info.verdict)
+        return (state, estimated[1:]), (compared, own)
 
-    _, infos = jax.lax.scan(step, tracker.init(), jnp.arange(len(replay)))
-    infos = align(infos, tracker.lag)
-
-    def compare(pair: tuple[Info, Exact]) -> tuple[Array, Array]:
-        return _sensor_errors(tracker.meters, *pair), _curves(*pair, study.reference)
-
-    error, curves = jax.lax.map(compare, (infos, study.exact))
-    return Trial(error, curves, infos.status, infos.iterations, infos.event, infos.verdict)
+    first = tracker.init(), jnp.zeros((lag, study.exact.voltage.shape[1]), dtype=bool)
+    _, (compared, own) = jax.lax.scan(step, first, jnp.arange(len(study.replay)))
+    return Trial(*(x[lag:] for x in compared), *(x[: len(x) - lag] for x in own))
 
 
 def _sensor_errors(meters: Meters, info: Info, exact: Exact) -> Float[Array, " sensor"]:

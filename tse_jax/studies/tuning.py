@@ -1,7 +1,6 @@
 """Learns a tracker's parameters by gradient descent, with validation and early stopping."""
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import optax
 from scipy.special import expit, logit
 
 from tse_jax.errors import InputError
+from tse_jax.limits import cores
 from tse_jax.studies.lessons import Lesson, loss_and_gradient, rehearse
 from tse_jax.tracking.base import Params, Tracker
 from tse_jax.tracking.run import Progress, one_blas_thread
@@ -45,14 +45,18 @@ def descend(
     batch: int,
     learning_rate: float,
     progress: Progress | None = None,
+    still: Collection[str] = (),
 ) -> Tuned:
-    """Iteration 0 is the first of ``starts``, untuned; the descent begins at the best of them."""
+    """Iteration 0 is the first of ``starts``, untuned; the descent begins at the best of them.
+
+    The parameters named in ``still`` stay as they start.
+    """
     every = max(iterations // 8, 2)
     training, validation = np.full((2, iterations + 2), np.nan)
     schedule = optax.cosine_decay_schedule(learning_rate, max(iterations, 1), alpha=0.3)
     optimiser = optax.adam(schedule, b1=0.6, b2=0.95)
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool, one_blas_thread():
+    with ThreadPoolExecutor(min(cores(), MOST_THREADS)) as pool, one_blas_thread():
 
         def validate(params: Params) -> float:
             runs = pool.map(partial(rehearse, tracker, params), curriculum.validation)
@@ -64,16 +68,22 @@ def descend(
             raise InputError("the tracker fails on these data; look at them with `tse track` first")
         best = start = starts[int(np.nanargmin(scores))]
         validation[:2] = scores[0], np.nanmin(scores)
-        offsets = {name: (np.zeros(()), np.zeros(np.shape(start[name]))) for name in start}
+        offsets = {
+            name: (np.zeros(()), np.zeros(np.shape(start[name])))
+            for name in start
+            if name not in still
+        }
         state, params = optimiser.init(offsets), start
         for iteration in range(1, iterations + 1):
             draws = range((iteration - 1) * batch, iteration * batch)
             lessons = [curriculum.training(n) for n in draws]
             results = list(pool.map(partial(loss_and_gradient, tracker, params), lessons))
             training[iteration] = np.mean([loss for loss, _ in results])
-            updates, state = optimiser.update(_pull_back(params, results), state)
+            updates, state = optimiser.update(
+                _pull_back({k: params[k] for k in offsets}, results), state
+            )
             offsets = jax.device_get(optax.apply_updates(offsets, updates))
-            params = {name: _moved(name, start[name], *offsets[name]) for name in start}
+            params = start | {name: _moved(name, start[name], *offsets[name]) for name in offsets}
             if progress:
                 progress(iteration, iterations)
             if iteration % every == 0 or iteration == iterations:

@@ -1,6 +1,6 @@
 """What the trackers share: the fixed facts of a metered grid, and the form of a step's result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
@@ -201,6 +201,14 @@ def only_if(condition: Array, function: Callable, operand: Array, otherwise: Any
         return False, function(jnp.where(carry[0], operand, 1))
 
     return jax.lax.while_loop(lambda carry: carry[0], once, (condition, otherwise))[1]
+
+
+def first_of(conditions: Sequence[Array], codes: Sequence[int]) -> Array:
+    """The code of the first condition that holds, or 0. ``jnp.select`` is ten times slower."""
+    code = jnp.zeros((), dtype=int)
+    for condition, value in zip(conditions[::-1], codes[::-1], strict=True):
+        code = jnp.where(condition, int(value), code)
+    return code
 
 
 def choose(condition: Array, yes: Any, no: Any) -> Any:

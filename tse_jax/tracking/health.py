@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from tse_jax.solvers import wls
 from tse_jax.solvers.system import Solver, solve_once
-from tse_jax.tracking.base import Meters, Verdict, group_sum, only_if
+from tse_jax.tracking.base import Meters, Verdict, first_of, group_sum, only_if
 from tse_jax.tracking.events import Events
 
 SILENT_AFTER = 10.0  # seconds, or three of the sensor's own intervals if that is longer
@@ -115,11 +115,11 @@ def judge(
     surprising: Array,
     quiet: Array,
     transient: Array,
-    audit: Callable[[Array, Array], Array],
+    audit: Callable[[Array, Array, Array], Array],
 ) -> Health:
     """Give a verdict on the fresh readings, which ``record`` has noted.
 
-    ``audit(value, weight)`` returns each SCADA sensor's normalised residual among such readings.
+    ``audit(value, weight, wanted)`` gives each sensor's normalised residual among such readings.
     """
     value = jnp.nan_to_num(health.last)
     innovation = (value - expected) / meters.sigma[meters.scada]
@@ -138,7 +138,7 @@ def judge(
     doubted = mirrored | guilty | (surprising & (health.doubts == 0))
     doubts = jnp.where(fresh, (health.doubts + 1) * doubted, health.doubts)
     convictions = jnp.where(fresh, (health.convictions + 1) * guilty, health.convictions)
-    verdict = jnp.select(
+    verdict = first_of(
         [stuck, mirrored & (doubts > 1), convictions > 2, guilty, doubted],
         [Verdict.STUCK, Verdict.REVERSED, Verdict.BIASED, Verdict.RESIDUAL, Verdict.INNOVATION],
     )
@@ -170,7 +170,7 @@ def _audited(meters: Meters, health: Health, accused: Array, audit: Callable) ->
     variance = meters.sigma[meters.scada] ** 2 + health.moved * (health.convictions == 0)
 
     def hold_audit(variance: Array) -> Array:
-        residual = audit(jnp.nan_to_num(health.last), heard / variance)
+        residual = audit(jnp.nan_to_num(health.last), heard / variance, accused.any())
         bar = jnp.maximum(AUDIT_THRESHOLD, 0.9 * residual.max(initial=0))
         # Two sensors that check only each other tie. Then one that also jumped is the culprit.
         singled_out = ((residual > bar).sum() == 1) | (health.doubts > 0)
@@ -183,11 +183,13 @@ def _audited(meters: Meters, health: Health, accused: Array, audit: Callable) ->
     return only_if(accused.any(), hold_audit, variance, jnp.zeros_like(accused))
 
 
-def normalised_residuals(solver: Solver, problem: wls.Problem, voltage: Array) -> Array:
+def normalised_residuals(
+    solver: Solver, problem: wls.Problem, voltage: Array, wanted: ArrayLike = True
+) -> Array:
     """Of every row, at the optimum of the problem as linearised at ``voltage``. 0 if critical."""
     system, rhs = wls.linearise(solver, problem, voltage)
-    moved, _ = solver.gather(problem.admittance, solve_once(solver, system, rhs).voltage)
+    moved, _ = solver.gather(problem.admittance, solve_once(solver, system, rhs, wanted).voltage)
     residual = rhs.residual - sum(g * u for g, u in zip(system.gradient, moved, strict=True))
-    redundancy = 1 - problem.weight * solver.variances(system).row
+    redundancy = 1 - problem.weight * solver.variances(system, wanted).row
     scaled = abs(residual) * jnp.sqrt(problem.weight / jnp.maximum(redundancy, 1e-3))
     return jnp.where(redundancy > 1e-3, scaled, 0)

@@ -164,7 +164,7 @@ class Kalman:
             verdict=screen.verdicts(watch, seen),
             reading=screen.readings(seen),
             expected=jnp.concatenate([expected, re + 1j * im]),
-            surprise=jnp.where(sound, noise.weighed.surprise + outcome.surprise, 0),
+            surprise=jnp.where(sound, outcome.surprise if m.n_scada else noise.weighed.surprise, 0),
             vm_sigma=vm_sigma,
             va_sigma=va_sigma,
         )

@@ -44,6 +44,7 @@ class Fit(NamedTuple):
     used: Bool[Array, " scada"]
     solution: wls.Solution
     objective: Float[Array, ""]
+    predicted: tuple[Array, Array]  # see ``Meters.predict``
 
 
 @jax.tree_util.register_dataclass
@@ -153,10 +154,10 @@ class LeastSquares:
             may_drop &= ~health.awaited(watch.health).any()
 
         def attempt(carry: tuple) -> tuple:
-            _, count, used, last = carry
+            pending, count, used, last = carry
             problem = self._problem(state, seen, blank, used, working)
             solution = wls.gauss_newton(
-                m.solver, problem, blank.anchor, params["tolerance"], MOST_ITERATIONS
+                m.solver, problem, blank.anchor, params["tolerance"], pending * MOST_ITERATIONS
             )
             scada, phasors = m.predict(blank.admittance, solution.voltage)
             stand_in, share = self._stand_ins(state, used, working)
@@ -165,11 +166,16 @@ class LeastSquares:
             objective += phasor_weight @ squared(seen.phasors.value - phasors)
             rows = used.sum() + (share > WEAK).sum() + 2 * (phasor_weight > 0).sum()
             freedom = rows + 2 * len(blank.penalty) - 2 * len(blank.anchor)
-            suspect = may_drop & (count < MOST_REMOVALS) & (objective > _chi_square_limit(freedom))
+            suspect = (
+                pending
+                & may_drop
+                & (count < MOST_REMOVALS)
+                & (objective > _chi_square_limit(freedom))
+            )
 
             def identify(voltage: Array) -> Array:
                 system, _ = wls.linearise(m.solver, problem, voltage)
-                redundancy = 1 - scada_weight * m.solver.variances(system).row[m.scada]
+                redundancy = 1 - scada_weight * m.solver.variances(system, suspect).row[m.scada]
                 score = scada_weight * misfit / jnp.maximum(redundancy, 1e-3) / usual
                 if self.bad_data == "robust":
                     # Not one that was doubted last time, or a stale stand-in would lock it out.
@@ -180,19 +186,19 @@ class LeastSquares:
             if self.bad_data != "off":
                 drop = only_if(suspect, identify, solution.voltage, drop)
             iterations = solution.iterations + last.solution.iterations
-            fit = Fit(used, solution._replace(iterations=iterations), objective)
+            fit = Fit(used, solution._replace(iterations=iterations), objective, (scada, phasors))
             return drop.any(), count + 1, used & ~drop, fit
 
         no, zero = jnp.array(False), jnp.zeros(())
         unsolved = wls.Solution(blank.anchor, blank.penalty * 0j, no, jnp.int32(0), zero)
-        first = True, 0, used, Fit(used, unsolved, zero)
+        first = True, 0, used, Fit(used, unsolved, zero, (seen.value, seen.phasors.value))
         return jax.lax.while_loop(lambda carry: carry[0], attempt, first)[3]
 
     def _advance(
         self, state: State, seen: Seen, watch: Screen, fit: Fit, admittance: Array, voltage: Array
     ) -> State:
         """A failed step leaves no trace of its readings, so it cannot poison the next."""
-        scada, phasors = self.meters.predict(admittance, voltage)
+        scada, phasors = _predicted(self.meters, admittance, voltage, fit.predicted)
         alpha, beta = self.params.get("alpha", 1.0), self.params.get("beta", 0.0)
         # No reading corrects the trend of a sensor that is being left out.
         afresh = ~state.known | seen.switched | (watch.health.doubts > 0)
@@ -207,6 +213,15 @@ class LeastSquares:
         """Student's t with 4 degrees of freedom, at twice the meter's sigma."""
         innovation = (seen.value - state.holt.forecast) / self.meters.sigma[self.meters.scada]
         return 2.5 * jnp.log1p(counted * innovation**2 / 16).sum()
+
+
+@jax.custom_jvp
+def _predicted(meters: Meters, admittance: Array, voltage: Array, known: tuple) -> tuple:
+    """``meters.predict``, whose value is ``known`` already; only its derivative costs anything."""
+    return known
+
+
+_predicted.defjvp(lambda primals, tangents: jax.jvp(Meters.predict, primals[:3], tangents[:3]))
 
 
 def _chi_square_limit(freedom: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
@@ -76,5 +77,5 @@ def common_turn(
     )
     # The overlap is the weight with which the phasors fix the angle: ask for a tenth of a radian.
     fixed = squared(overlap) > 100.0**2
-    unit = jnp.where(fixed, overlap * jnp.where(fixed, squared(overlap), 1.0) ** -0.5, 1.0)
+    unit = jnp.where(fixed, overlap * jax.lax.rsqrt(jnp.where(fixed, squared(overlap), 1.0)), 1.0)
     return unit[reference], fixed[reference]

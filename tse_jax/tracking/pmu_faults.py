@@ -7,10 +7,11 @@ by itself. What is left out is then compared with the estimate, until its offset
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from tse_jax.tracking.base import Meters, Verdict, group_sum, squared
+from tse_jax.tracking.base import Meters, Verdict, first_of, group_sum, squared
 from tse_jax.tracking.frames import Frame
 from tse_jax.tracking.phasors import Phasors, island_sum
 
@@ -68,7 +69,7 @@ def judge(
     after_spike = jnp.where(is_spike, rest, jnp.inf).min(initial=jnp.inf)
     is_clock &= (jerk > 0) & (apart + CLOCK_MARGIN < after_spike)
     is_spike &= ~is_clock.any()
-    new = jnp.select([is_spike, is_clock], [Verdict.SPIKE, Verdict.CLOCK]) * (weight > 0) * ~skip
+    new = first_of([is_spike, is_clock], [Verdict.SPIKE, Verdict.CLOCK]) * (weight > 0) * ~skip
 
     frame_turn = _unit(island[:, 0])
     whole_pmu = group_sum(terms[:, 0], meters.device[meters.pmu], meters.n_device)
@@ -104,4 +105,4 @@ def _explained(total: Array, rest: Array, freedom: Array, factor: ArrayLike) -> 
 
 
 def _unit(z: Array) -> Array:
-    return z * jnp.where(squared(z) > 0, squared(z), 1.0) ** -0.5
+    return z * jax.lax.rsqrt(jnp.where(squared(z) > 0, squared(z), 1.0))

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from tse_jax.sensors.model import admittances
 from tse_jax.solvers import wls
 from tse_jax.tracking import events, health, pmu_faults
-from tse_jax.tracking.base import Meters, Params, Status, Verdict
+from tse_jax.tracking.base import Meters, Params, Status, Verdict, first_of
 from tse_jax.tracking.frames import Frame, Topology
 from tse_jax.tracking.phasors import Phasors, newest
 
@@ -108,12 +108,13 @@ def test_innovations(
         verdict = jnp.where(seen.fresh, verdict, state.health.verdict)
         return state._replace(health=state.health._replace(verdict=verdict))
 
-    def audit(value: Array, weight: Array) -> Array:
+    def audit(value: Array, weight: Array, wanted: Array) -> Array:
         # The phasors are newer than the SCADA readings, so they count as no more exact.
         rows = meters.rows(value, seen.phasors.value)
         weights = meters.row_weights(weight, seen.phasors.weight / 25)
         problem = blank._replace(value=rows, weight=weights)
-        return health.normalised_residuals(meters.solver, problem, blank.anchor)[meters.scada]
+        residuals = health.normalised_residuals(meters.solver, problem, blank.anchor, wanted)
+        return residuals[meters.scada]
 
     testable = seen.fresh & (known | (state.health.doubts > 0))
     score = health.scores(
@@ -158,7 +159,7 @@ def status(meters: Meters, state: Screen, frame: Frame, seen: Seen, converged: A
     starting = (health.awaited(state.health) & working).any()
     coasting = health.silent(state.health).all() & ~(seen.phasors.weight > 0).any()
     cases = [Status.FAILED, Status.STARTING, Status.COASTING]
-    return jnp.select([~converged, starting, coasting], cases).astype(jnp.int8)
+    return first_of([~converged, starting, coasting], cases).astype(jnp.int8)
 
 
 def readings(seen: Seen) -> Complex[Array, " sensor"]:

@@ -145,8 +145,13 @@ def _apply(
     return Belief(mean, swing, covariance), Outcome(
         objective=((after @ (keep * innovation)) ** 2).sum(),
         scada_excess=is_scada @ (jnp.minimum(white**2, 9) - 1),
-        surprise=is_scada @ (3 * jnp.log1p(white**2 / 5) - jnp.log(jnp.diag(w))),  # Student's t
+        surprise=is_scada @ (_misfit(white) - jnp.log(jnp.diag(w))),
         jump=jump,
         unsettled=changes[-1],
         dropped=jnp.zeros(n_row, bool).at[batch].set(drop, mode="drop"),
     )
+
+
+def _misfit(white: Array) -> Array:
+    """Minus the log of a normal density with 1 % of outliers. Student's t would shrink variances."""
+    return -jnp.logaddexp(-(white**2) / 2, jnp.log(0.002) - jnp.log1p(white**2 / 25))

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <atomic>
+#include <initializer_list>
 #include <memory>
 #include <thread>
 #include <vector>
@@ -51,19 +52,19 @@ inline int64_t Count(Shape batch) {
 // The problems that share one pass of the kernel.
 struct Group {
   Shape batch;
-  int64_t first;
+  const int64_t* problem;
+  int64_t count;
 };
 
-// An operand as seen by one group. Lanes past the end of the batch repeat its last problem.
+// An operand as seen by one group. Lanes to spare repeat its last problem.
 template <class T>
 struct View {
   static constexpr int kLanes = sizeof(T) / sizeof(double);
   double* lane[kLanes];
 
   View(const Operand& operand, const Group& group) {
-    const int64_t last = Count(group.batch) - 1;
     for (int i = 0; i < kLanes; ++i)
-      lane[i] = operand.Of(std::min(group.first + i, last), group.batch);
+      lane[i] = operand.Of(group.problem[std::min<int64_t>(i, group.count - 1)], group.batch);
   }
 
   T operator[](int64_t i) const {
@@ -129,17 +130,30 @@ TSE_AVX2 void RunAvx2(const Job& job, const Group& group) {
   job.template Run<T>(group);
 }
 
-// Runs a job over the batch, with the widest lanes that the processor has, up to `most_lanes`.
+// The problems whose results are wanted; the others get zeros. Under vmap a loop goes on for all
+// while any is unfinished, and this spares the finished ones their share of the work.
+inline std::vector<int64_t> Wanted(const Operand* wanted, Shape batch,
+                                   std::initializer_list<Operand> results = {}) {
+  std::vector<int64_t> problems;
+  problems.reserve(Count(batch));
+  for (int64_t i = 0; i < Count(batch); ++i) {
+    if (!wanted || *wanted->Of(i, batch) != 0) problems.push_back(i);
+    else for (const Operand& r : results) std::fill_n(r.Of(i, batch), r.shape.back() * r.width, 0);
+  }
+  return problems;
+}
+
+// Runs a job over some problems, with the processor's widest lanes, up to `most_lanes`.
 // `size` measures the work of one problem, in blocks.
 template <class Job>
-ffi::Error RunBatch(const Job& job, Shape batch, int most_lanes, int64_t size,
-                    ffi::ThreadPool& pool) {
+ffi::Error RunBatch(const Job& job, Shape batch, const std::vector<int64_t>& problems,
+                    int most_lanes, int64_t size, ffi::ThreadPool& pool) {
   constexpr int64_t kWorthThreads = 40000;  // about a fifth of a millisecond
-  const int64_t count = Count(batch);
+  const int64_t count = problems.size();
   const bool avx2 = HasAvx2() && most_lanes != 2;
-  const int lanes = count == 1 || most_lanes == 1 ? 1 : avx2 ? 4 : 2;
+  const int lanes = Count(batch) == 1 || most_lanes == 1 ? 1 : avx2 ? 4 : 2;
   const auto task = [&](int64_t i) {
-    const Group group{batch, i * lanes};
+    const Group group{batch, &problems[i * lanes], count - i * lanes};
     if (lanes == 4) RunAvx2<Lanes4>(job, group);
     else if (lanes == 2) RunPortable<Lanes2>(job, group);
     else if (avx2) RunAvx2<double>(job, group);

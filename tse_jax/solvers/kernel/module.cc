@@ -69,7 +69,7 @@ ffi::Error GatherCall(ffi::ThreadPool pool, int32_t lanes, Packed packed, Comple
       !job.voltage.Fits(batch, plan.buses(), true) ||
       !job.injection.Fits(batch, plan.constraints(), false))
     return BadShape();
-  return RunBatch(job, batch, lanes, plan.entries() / 4, pool);
+  return RunBatch(job, batch, Wanted(nullptr, batch), lanes, plan.entries() / 4, pool);
 }
 
 // Assembles, factors and solves. A kept factor is used as it is unless `refactor` is set.
@@ -80,12 +80,12 @@ struct Solve {
 
   template <class T>
   void Run(const Group& group) const {
-    double* room = kept.shape.back() ? kept.Of(group.first, group.batch) : nullptr;
+    double* room = kept.shape.back() ? kept.Of(*group.problem, group.batch) : nullptr;
     System<T> s(plan, system, group, room);
     const View<T> r(residual, group), f(violation, group), b(force, group);
     for (int64_t i = 0; i < plan.buses(); ++i) s.x[plan.bus_node[i]] = b.Complex(i);
     T least = T{} + 1.0;
-    if (room && *refactor.Of(group.first, group.batch) == 0) {
+    if (room && *refactor.Of(*group.problem, group.batch) == 0) {
       s.template Assemble<false, true>(&r, &f);
     } else {
       s.template Assemble<true, true>(&r, &f);
@@ -102,27 +102,29 @@ struct Solve {
 ffi::Error SolveCall(ffi::ThreadPool pool, int32_t lanes, Packed packed, Complex admittance,
                      Real dv_re, Real dv_im, Real di_re, Real di_im, Real weight, Real prior_mean,
                      Complex prior_skew, Real penalty, Real residual, Complex force,
-                     Complex violation, Real refactor, Real factor, ComplexOut step,
-                     ComplexOut multiplier, RealOut pivot, RealOut kept) {
+                     Complex violation, Real wanted, Real refactor, Real factor,
+                     ComplexOut step, ComplexOut multiplier, RealOut pivot, RealOut kept) {
   Plan plan;
   if (!Read(packed, plan) || !plan.FactorIsValid()) return BadPlan();
   const Solve job{plan,
                   {admittance, dv_re, dv_im, di_re, di_im, weight, prior_mean, prior_skew, penalty},
                   residual, force, violation, refactor, *step, *multiplier, *pivot, *kept};
   const Shape batch = Leading(job.step);
-  const Operand earlier(factor);
+  const Operand earlier(factor), mask(wanted);
   const int64_t room = earlier.Fits(batch, 0, true) ? 0 : 4 * plan.blocks();
   if (!job.system.Fit(plan, batch) || !job.residual.Fits(batch, plan.rows(), true) ||
       !job.force.Fits(batch, plan.buses(), true) ||
       !job.violation.Fits(batch, plan.constraints(), true) || !job.refactor.Fits(batch, 1, true) ||
       !job.step.Fits(batch, plan.buses(), false) ||
       !job.multiplier.Fits(batch, plan.constraints(), false) || !job.pivot.Fits(batch, 1, false) ||
-      !earlier.Fits(batch, room, true) || !job.kept.Fits(batch, room, false))
+      !earlier.Fits(batch, room, true) || !job.kept.Fits(batch, room, false) ||
+      !mask.Fits(batch, 1, true))
     return BadShape();
   if (room && earlier.data != job.kept.data)
     for (int64_t i = 0; i < Count(batch); ++i)
       std::copy_n(earlier.Of(i, batch), room, job.kept.Of(i, batch));
-  return RunBatch(job, batch, room ? 1 : lanes, plan.blocks(), pool);
+  const auto problems = Wanted(&mask, batch, {job.step, job.multiplier, job.pivot});
+  return RunBatch(job, batch, problems, room ? 1 : lanes, plan.blocks(), pool);
 }
 
 // The covariance of each bus voltage and the variance of each row, by selected inversion.
@@ -149,18 +151,21 @@ struct Variances {
 
 ffi::Error VariancesCall(ffi::ThreadPool pool, int32_t lanes, Packed packed, Complex admittance,
                          Real dv_re, Real dv_im, Real di_re, Real di_im, Real weight,
-                         Real prior_mean, Complex prior_skew, Real penalty, RealOut bus_mean,
-                         ComplexOut bus_skew, RealOut row) {
+                         Real prior_mean, Complex prior_skew, Real penalty, Real wanted,
+                         RealOut bus_mean, ComplexOut bus_skew, RealOut row) {
   Plan plan;
   if (!Read(packed, plan) || !plan.FactorIsValid()) return BadPlan();
   const Variances job{
       plan, {admittance, dv_re, dv_im, di_re, di_im, weight, prior_mean, prior_skew, penalty},
       *bus_mean, *bus_skew, *row};
   const Shape batch = Leading(job.row);
+  const Operand mask(wanted);
   if (!job.system.Fit(plan, batch) || !job.bus_mean.Fits(batch, plan.buses(), false) ||
-      !job.bus_skew.Fits(batch, plan.buses(), false) || !job.row.Fits(batch, plan.rows(), false))
+      !job.bus_skew.Fits(batch, plan.buses(), false) || !job.row.Fits(batch, plan.rows(), false) ||
+      !mask.Fits(batch, 1, true))
     return BadShape();
-  return RunBatch(job, batch, lanes, 3 * plan.blocks(), pool);
+  const auto problems = Wanted(&mask, batch, {job.bus_mean, job.bus_skew, job.row});
+  return RunBatch(job, batch, problems, lanes, 3 * plan.blocks(), pool);
 }
 
 auto Common() {
@@ -177,9 +182,10 @@ XLA_FFI_DEFINE_HANDLER(kGather, GatherCall,
                            .Ret<Real>().Ret<Real>().Ret<Real>().Ret<Real>().Ret<Complex>());
 XLA_FFI_DEFINE_HANDLER(kSolve, SolveCall,
                        WithSystem().Arg<Real>().Arg<Complex>().Arg<Complex>().Arg<Real>()
-                           .Arg<Real>().Ret<Complex>().Ret<Complex>().Ret<Real>().Ret<Real>());
+                           .Arg<Real>().Arg<Real>()
+                           .Ret<Complex>().Ret<Complex>().Ret<Real>().Ret<Real>());
 XLA_FFI_DEFINE_HANDLER(kVariances, VariancesCall,
-                       WithSystem().Ret<Real>().Ret<Complex>().Ret<Real>());
+                       WithSystem().Arg<Real>().Ret<Real>().Ret<Complex>().Ret<Real>());
 
 bool Export(PyObject* module, const char* name, XLA_FFI_Handler* handler) {
   PyObject* capsule = PyCapsule_New(reinterpret_cast<void*>(handler), nullptr, nullptr);
