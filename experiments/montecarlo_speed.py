@@ -48,13 +48,20 @@ def medians(studies, repeats):
 
 def speed(runs, repeats):
     """The dense solver takes fewer runs of a shorter record, and its time is scaled up."""
-    short = xr.load_dataset(NORDIC / "load_shedding.nc").sel(time=slice(0, 12))
-    studies = study(runs, solver="sparse"), study(16, short, solver="dense")
-    first, (sparse, dense), (result, check) = medians(studies, repeats)
-    estimates = runs * result.sizes["time"]
-    dense *= estimates / (16 * check.sizes["time"])
-    print(f"{runs} runs, {estimates} estimates: {sparse:.2f} s, after {first[0]:.1f} s to compile")
-    print(f"solver=dense: {dense:.0f} s, scaled up; {dense / sparse:.0f} times as long")
+    whole = xr.load_dataset(NORDIC / "load_shedding.nc")
+    studies = {
+        "sparse": study(runs, whole),
+        "sparse, bad_data=off": study(runs, whole, bad_data="off"),
+        "dense": study(16, whole.sel(time=slice(40, 52)), solver="dense"),
+    }
+    first, seconds, results = medians(studies.values(), repeats)
+    estimates = np.array([r.sizes["run"] * r.sizes["time"] for r in results])
+    seconds *= estimates[0] / estimates
+    print(f"{runs} runs, {estimates[0]} estimates")
+    for name, compiling, taken in zip(studies, first, seconds, strict=True):
+        print(
+            f"{name}: {taken:.1f} s, ratio {taken / seconds[0]:.1f}; {compiling:.0f} s to compile"
+        )
 
 
 def _peak(runs, cache):

@@ -20,7 +20,7 @@ from tse_jax.simulation.longterm import simulate_scenario
 from tse_jax.simulation.scenario import Scenario
 from tse_jax.simulation.telemetry import Telemetry, run_key
 from tse_jax.studies.metrics import errors
-from tse_jax.studies.montecarlo import stream, workers
+from tse_jax.studies.montecarlo import stream
 from tse_jax.studies.trial import build_study, trials
 from tse_jax.tracking.base import Info, Meters
 from tse_jax.tracking.build import build_rig
@@ -164,15 +164,12 @@ def test_the_dense_program_lowers_for_cuda_without_the_host(grid, estimator):
     assert calls and all(name.startswith("cu") for name in calls), calls
 
 
-def test_batched_lapack_calls_never_run_side_by_side(grid):
-    """They would deadlock in XLA's thread pool."""
-
-    def threads(solver):
-        rig = build_rig(*grid[:2], Options(solver=solver, **OPTIONS))
-        return workers(build_study(rig, grid[2], Telemetry())[0], CHUNK)[1]
-
-    assert threads("dense") == 1
-    assert threads("sparse") == len(os.sched_getaffinity(0))
+def test_the_dense_program_makes_no_batched_lapack_call(grid):
+    """Two at once can deadlock in XLA's thread pool, even within one program."""
+    rig = build_rig(*grid[:2], Options(solver="dense", estimator="forecast"))
+    keys = jax.vmap(lambda run: run_key(0, run))(np.arange(CHUNK))
+    text = jax.jit(trials).lower(build_study(rig, grid[2], Telemetry())[0], keys).as_text()
+    assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d+)"', text)) == {"0"}
 
 
 def in_process(monkeypatch, *words):

@@ -119,7 +119,7 @@ class Estimator:
         layouts = [view.layout for view in views]
         layout = jax.tree.map(lambda *x: np.stack(x), *layouts) if layouts[1:] else layouts[0]
         count = len(each[0])
-        # Batched LAPACK calls, which the other solvers make, can deadlock when several run at once.
+        # The dense solver's matrix products use every core already, and hachtel is Python.
         parts = min(cores(), count // (2 * self.chunk)) if self.solver.name == "sparse" else 1
         size = -(-count // max(parts, 1))
 

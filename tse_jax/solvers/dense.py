@@ -1,5 +1,6 @@
 """The condensed system as a dense matrix, in pure JAX: for GPUs and installs without a compiler."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -26,15 +27,23 @@ class Dense:
     ) -> Step:
         matrix, h, scale = _condensed(self.model, system)
         top = h.T @ (system.weight * rhs.residual) + as_real(rhs.force)
-        x = jnp.linalg.solve(matrix, jnp.concatenate([top, scale * as_real(rhs.violation)]))
+        x = _lapack(
+            jnp.linalg.solve, matrix, jnp.concatenate([top, scale * as_real(rhs.violation)])
+        )
         voltage, multiplier = jnp.split(x, [len(top)])
         return Step(as_complex(voltage), as_complex(scale * multiplier), jnp.ones(()), factor)
 
     def variances(self, system: System, wanted: ArrayLike = True) -> Variances:
         matrix, h, _ = _condensed(self.model, jax.lax.stop_gradient(system))
         n = self.model.n_bus
-        covariance = jnp.linalg.inv(matrix)[: 2 * n, : 2 * n]
+        covariance = _lapack(jnp.linalg.inv, matrix)[: 2 * n, : 2 * n]
         return Variances(bus_blocks(covariance), jnp.sum(h @ covariance * h, axis=1))
+
+
+def _lapack(function: Callable, *operands: Array) -> Array:
+    """Under vmap, one problem at a time on a CPU, where batched LAPACK calls can deadlock."""
+    one_by_one = jax.custom_batching.sequential_vmap(function)
+    return jax.lax.platform_dependent(*operands, cpu=one_by_one, default=function)
 
 
 def bus_blocks(matrix: Array) -> Blocks:

@@ -1,11 +1,10 @@
 """Runs a study in chunks, on every device and core, in memory that does not grow with it."""
 
 import hashlib
-import re
 from collections import deque
 from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,7 +27,7 @@ def stream(
 ) -> Generator[tuple[int, Trial], None, None]:
     """Each run's number and result, in order. ``chunk`` runs go to a device at a time."""
     chunk = chunk or default_chunk(study)
-    devices, threads = workers(study, chunk)
+    devices, threads = workers()
     copies = [jax.device_put(study, device) for device in devices]
     threads *= len(devices)
 
@@ -53,24 +52,10 @@ def stream(
             pool.shutdown(cancel_futures=True)
 
 
-def workers(study: Study, chunk: int) -> tuple[tuple[Any, ...], int]:
+def workers() -> tuple[tuple[Any, ...], int]:
     """The devices, and the threads that call each: XLA runs a chunk on about one core."""
     devices = tuple(jax.local_devices())
-    if devices[0].platform != "cpu":
-        return devices, 1
-    leaves, structure = jax.tree.flatten(study)
-    if _batches_lapack(structure, tuple(map(jax.typeof, leaves)), chunk):
-        return devices[:1], 1
-    return devices, max(cores() // len(devices), 1)
-
-
-@lru_cache(maxsize=32)
-def _batches_lapack(structure: Any, types: tuple, chunk: int) -> bool:
-    """Such a call waits in XLA's thread pool for that pool, so several at once can deadlock."""
-    leaves = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-    keys = jax.eval_shape(jax.vmap(partial(run_key, 0)), np.arange(chunk))
-    text = program.lower(structure.unflatten(leaves), keys).as_text()
-    return bool(re.search(r'@lapack_(?!.*num_batch_dims = "0")', text))
+    return devices, max(cores() // len(devices), 1) if devices[0].platform == "cpu" else 1
 
 
 def default_chunk(study: Study) -> int:

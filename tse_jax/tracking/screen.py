@@ -113,7 +113,8 @@ def test_innovations(
         rows = meters.rows(value, seen.phasors.value)
         weights = meters.row_weights(weight, seen.phasors.weight / 25)
         problem = blank._replace(value=rows, weight=weights)
-        residuals = health.normalised_residuals(meters.solver, problem, blank.anchor, wanted)
+        at = blank.anchor * (weight.sum() >= 0)  # see ``only_if``: all must depend on the weight
+        residuals = health.normalised_residuals(meters.solver, problem, at, wanted)
         return residuals[meters.scada]
 
     testable = seen.fresh & (known | (state.health.doubts > 0))

@@ -153,5 +153,5 @@ def _apply(
 
 
 def _misfit(white: Array) -> Array:
-    """Minus the log of a normal density with 1 % of outliers. Student's t would shrink variances."""
+    """Minus the log of a normal density with 1 % of outliers. Student's t shrinks variances."""
     return -jnp.logaddexp(-(white**2) / 2, jnp.log(0.002) - jnp.log1p(white**2 / 25))
