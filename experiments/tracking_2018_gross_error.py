@@ -16,7 +16,7 @@ from tse_jax.simulation.telemetry import Telemetry, build_source, draw_readings
 from tse_jax.simulation.trajectory import switching_of
 from tse_jax.tracking.base import Info
 from tse_jax.tracking.build import PSI, Rig
-from tse_jax.tracking.run import scan
+from tse_jax.tracking.run import compiled, scan
 
 SENSOR, WHEN, END, PERIOD = "P_4041-4031", 35.1, 45.0, 0.5
 STEPS = range(int(END / PERIOD) + 1)
@@ -34,7 +34,7 @@ def follow(rig: Rig, readings: Readings) -> Info:
     switching = switching_of(truth("load_shedding"), network())
     frames = rig.framer.frames(readings, switching, STEPS, 1)
     state = jax.jit(type(rig.tracker).init)(rig.tracker)
-    return jax.device_get(scan(rig.tracker, state, frames)[1])
+    return jax.device_get(compiled(scan, rig.tracker)(rig.tracker, state, frames)[1])
 
 
 def count(info: Info, column: int, step: int, n_scada: int) -> list[float]:

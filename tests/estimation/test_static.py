@@ -223,3 +223,13 @@ def test_values_are_in_the_sensors_own_units(case):
 def test_bad_input_names_its_cause(case, change, options, message):
     with pytest.raises(tse_jax.InputError, match=message):
         tse_jax.estimate(case.network, case.sensors, change(case.exact), **options)
+
+
+def test_a_batch_split_among_cores_keeps_its_order(case, monkeypatch):
+    values = case.noisy(runs=49)
+    values[[3, 40], [0, 1]] = np.nan  # so that the snapshots have layouts of their own
+    monkeypatch.setattr("tse_jax.estimation.estimator.cores", lambda: 3)
+    split = case.estimate(values, outputs="voltages")
+    for i in (0, 3, 16, 17, 33, 34, 40, 48):
+        alone = case.estimate(values[i], outputs="voltages")
+        np.testing.assert_allclose(split.vm[i], alone.vm, atol=1e-10)

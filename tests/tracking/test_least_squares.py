@@ -179,10 +179,11 @@ def test_switching_and_parameters_compile_nothing(metered14, ramp14, draw, track
     network = metered14[0]
     voltage = power_flow(network, network.branch_labels != "2-4")
     truth = held(ramp14, voltage, ramp14.time.values >= 20, ["2-4"])
-    compiled = run.scan._cache_size(), run.start._cache_size()
+    scan = run.compiled(run.scan, None)
+    compiled = scan._cache_size(), run.start._cache_size()
     options = {"alpha": 0.8, "beta": 0.02, "k": 2, "psi": 4, "gamma": 7, "tolerance": 1e-6}
     assert_accurate(track(draw(truth=truth), truth, time_tags=True, **options), 35)
-    assert (run.scan._cache_size(), run.start._cache_size()) == compiled
+    assert (scan._cache_size(), run.start._cache_size()) == compiled
 
 
 def test_a_nan_reading_is_a_missing_one(metered14, draw, track):

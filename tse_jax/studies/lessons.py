@@ -4,9 +4,8 @@ The forward pass keeps a checkpoint every few steps, and the backward pass recom
 checkpoint at a time. So memory hardly grows with the run, and all runs share one compilation.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +19,7 @@ from tse_jax.studies.metrics import BAND
 from tse_jax.tracking.base import Params, Tracker, squared
 from tse_jax.tracking.build import Rig
 from tse_jax.tracking.frames import Frame
-from tse_jax.tracking.kalman import Kalman
-from tse_jax.tracking.run import QUICK_COMPILE, start, strongly_typed
+from tse_jax.tracking.run import compiled, start, strongly_typed
 
 COVERED, BAND_WEIGHT = 0.98, 4.0  # over 95 %, since the band must hold in other runs too
 CHECKPOINT_BYTES = 2**29  # for one run; below this every state is kept and nothing is recomputed
@@ -78,15 +76,6 @@ def _step_loss(tracker: Tracker, state: Any, exercise: Exercise) -> tuple[Any, A
     return state, weight * (vm + va + BAND_WEIGHT * ((1 - COVERED) * band + outside)).mean()
 
 
-@cache
-def _jit(function: Callable, quick: bool) -> Callable:
-    return jax.jit(function, compiler_options=QUICK_COMPILE if quick else None)
-
-
-def _compiled(function: Callable, tracker: Tracker) -> Callable:
-    return partial(_jit(function, isinstance(tracker, Kalman)), tracker)
-
-
 def _is_real(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
@@ -122,7 +111,7 @@ def play(tracker: Tracker, params: Params, lesson: Lesson) -> Iterator[tuple[Any
     tracker = with_params(tracker, params)
     state = start(tracker)
     for exercise in lesson:
-        state, loss = jax.block_until_ready(_compiled(_step_loss, tracker)(state, exercise))
+        state, loss = jax.block_until_ready(compiled(_step_loss, tracker)(tracker, state, exercise))
         yield state, loss
 
 
@@ -143,14 +132,14 @@ def loss_and_gradient(tracker: Tracker, params: Params, lesson: Lesson) -> tuple
     reals = list(filter(_is_real, jax.tree.leaves(checkpoints[0])))
     so_far = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (params, reals))
     current, end = with_params(tracker, params), len(lesson)
-    forward, backward = _compiled(_step_loss, current), _compiled(_backward, current)
+    forward, backward = compiled(_step_loss, tracker), compiled(_backward, tracker)
     while checkpoints:
         first, state = checkpoints.popitem()
         states = [state]
         for exercise in lesson[first : end - 1]:
-            states.append(forward(states[-1], exercise)[0])
+            states.append(forward(current, states[-1], exercise)[0])
         for exercise in reversed(lesson[first:end]):
-            so_far = backward(params, states.pop(), exercise, so_far)
+            so_far = backward(current, params, states.pop(), exercise, so_far)
         end = first
         jax.block_until_ready(so_far)
     return float(losses.sum()), so_far[0]

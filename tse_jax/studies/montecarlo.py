@@ -13,13 +13,11 @@ import numpy as np
 from tse_jax.limits import cores
 from tse_jax.simulation.telemetry import run_key
 from tse_jax.studies.trial import Study, Trial, trials, vectorises
-from tse_jax.tracking.run import one_blas_thread
+from tse_jax.tracking.run import compiled, one_blas_thread
 
 CPU_CHUNK, GPU_CHUNK = 16, 512  # on a CPU a step's arrays should fit the L2 cache
 CHUNK_VALUES = {"cpu": 2**23, "other": 2**27}  # runs times steps times sensors and buses
 GAIN_VALUES = 2**26  # runs times the entries of a dense matrix
-
-program = jax.jit(trials)
 
 
 def stream(
@@ -34,7 +32,9 @@ def stream(
     def work(first: int) -> Trial:
         # The last chunk is filled up with runs that nobody reads, so that it has the same shape.
         keys = jax.vmap(partial(run_key, seed))(np.arange(first, first + chunk))
-        return jax.device_get(program(copies[first // chunk % len(copies)], keys))
+        return jax.device_get(
+            compiled(trials, study.tracker)(copies[first // chunk % len(copies)], keys)
+        )
 
     starts, pending = iter(runs[::chunk]), deque[tuple[int, Future]]()
     with ThreadPoolExecutor(threads) as pool, one_blas_thread():

@@ -28,6 +28,7 @@ MOST_ITERATIONS = 20
 MOST_REMOVALS = 3
 # A sensor without a usable reading keeps its last estimate, at a hundred times its sigma.
 WEAK = 1e-4
+LOWEST_SHARE = 0.4  # of the mean voltage
 FALSE_ALARM_QUANTILE = 2.326  # of the normal distribution: a chi-square test at 1 %
 
 
@@ -87,6 +88,8 @@ class LeastSquares:
         used = seen.fresh & (watch.health.verdict == Verdict.ACCEPTED)
         fit = self._fit(state, seen, blank, used, working, watch)
         watch = screen.dropped(watch, used & ~fit.used)
+        sound = fit.solution.converged & _plausible(fit.solution.voltage, frame.topology.estimated)
+        fit = fit._replace(solution=fit.solution._replace(converged=sound))
 
         problem = self._problem(state, seen, blank, fit.used, working)
         voltage = wls.with_derivative(m.solver, problem, blank.anchor, fit.solution).voltage
@@ -222,6 +225,15 @@ def _predicted(meters: Meters, admittance: Array, voltage: Array, known: tuple) 
 
 
 _predicted.defjvp(lambda primals, tangents: jax.jvp(Meters.predict, primals[:3], tangents[:3]))
+
+
+def _plausible(voltage: Array, estimated: Array) -> Array:
+    """A reading from within a fault can lead to a second solution, with one bus near zero volts.
+
+    The stand-ins would then hold the tracker there.
+    """
+    square = squared(voltage)
+    return ~(estimated & (square < LOWEST_SHARE**2 * jnp.mean(square, where=estimated))).any()
 
 
 def _chi_square_limit(freedom: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from tse_jax.sensors.table import Readings
 from tse_jax.tracking.base import Info, Tracker
 from tse_jax.tracking.build import Rig
 from tse_jax.tracking.frames import Frame
+from tse_jax.tracking.kalman import Kalman
 from tse_jax.tracking.output import Collector
 
 Progress = Callable[[int, int], None]  # done, total
@@ -37,16 +39,19 @@ def start(tracker: Tracker) -> Any:
     return strongly_typed(tracker.init())
 
 
-def _scan(tracker: Tracker, state: Any, frames: Frame) -> tuple[Any, Info]:
+def scan(tracker: Tracker, state: Any, frames: Frame) -> tuple[Any, Info]:
     return jax.lax.scan(tracker.step, state, frames)
 
 
-scan = jax.jit(_scan)
-_quickly_compiled_scan = jax.jit(_scan, compiler_options=QUICK_COMPILE)
+def compiled(function: Callable, tracker: Tracker, **options: Any) -> Any:
+    """``jax.jit`` of a function that runs this tracker."""
+    is_kalman = isinstance(getattr(tracker, "inner", tracker), Kalman)
+    return _jit(function, is_kalman and jax.default_backend() == "cpu", **options)
 
 
-def compiler_options(rig: Rig) -> dict[str, Any] | None:
-    return QUICK_COMPILE if rig.options.estimator == "kalman" else None
+@cache
+def _jit(function: Callable, quick: bool, **options: Any) -> Any:
+    return jax.jit(function, compiler_options=QUICK_COMPILE if quick else None, **options)
 
 
 def one_blas_thread() -> threadpool_limits:
@@ -109,10 +114,9 @@ def _blocks(
     tracker, framer = rig.tracker, rig.framer
     size = int(np.clip(BLOCK_ROWS // len(framer.sensors), 4, 64))
     state, slots = start(tracker), 1
-    compiled = _quickly_compiled_scan if compiler_options(rig) else scan
     for first in range(steps.start, steps.stop + tracker.lag, size):
         block = range(first, first + size)
         frames = framer.frames(readings, switching, block, slots)
         slots = frames.phasor_age.shape[1]
-        state, infos = compiled(tracker, state, frames)
+        state, infos = compiled(scan, tracker)(tracker, state, frames)
         yield block, jax.device_get(infos)

@@ -7,7 +7,6 @@ run would give it, and with it whatever came too late for earlier steps and is s
 import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, fields, is_dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -20,7 +19,7 @@ from tse_jax.tracking.base import Info, Tracker
 from tse_jax.tracking.build import Rig
 from tse_jax.tracking.frames import MOST_SLOTS, OLDEST_PHASOR, TICK, Frame
 from tse_jax.tracking.output import Collector
-from tse_jax.tracking.run import align, compiler_options, start
+from tse_jax.tracking.run import align, compiled, start
 from tse_jax.tracking.timekeeper import LEAP, WITNESSES, Timekeeper
 
 LATEST = 10.0  # seconds after its step has closed in which a reading is still of use
@@ -52,7 +51,6 @@ class _Place:
     floor: float = -np.inf  # readings received before this are of no more use
 
 
-@partial(jax.jit, donate_argnums=1)
 def _step(tracker: Tracker, state: Any, frame: Frame) -> tuple[Any, Info]:
     return tracker.step(state, frame)
 
@@ -75,7 +73,8 @@ class Runner:
 
         self._state = self._initial = jax.device_get(start(tracker))
         blank = self._frame(NO_ROWS, 0)
-        self._compiled = _step.lower(tracker, self._state, blank).compile(compiler_options(rig))
+        step = compiled(_step, tracker, donate_argnums=1)
+        self._compiled = step.lower(tracker, self._state, blank).compile()
         self._blas = ThreadpoolController()  # after compiling, which loads LAPACK
         info = self._call(blank)[1]
         # The last steps' results: a smoother's voltages come `lag` steps after the rest.

@@ -143,19 +143,21 @@ def test_bad_readings_are_named(grid):
     assert result.attrs["mape"] < 0.06
 
 
-def test_beats_the_papers_on_the_recorded_nordic_stream(reference_data):
+def test_beats_the_papers_on_the_recorded_nordic_stream_told_of_the_trip_or_not(reference_data):
     nordic = reference_data / "nordic"
-    result = tse_jax.track(
-        nordic / "nordic52.m",
-        nordic / "sensors.csv",
-        nordic / "collapse.measurements.csv.gz",
-        switching=nordic / "collapse.switching.csv",
-        truth=nordic / "collapse.nc",
+    given = [
+        nordic / name for name in ("nordic52.m", "sensors.csv", "collapse.measurements.csv.gz")
+    ]
+    told, untold = (
+        tse_jax.track(*given, switching=table, truth=nordic / "collapse.nc", detect_outages=True)
+        for table in (nordic / "collapse.switching.csv", None)
     )
-    assert result.estimator == "kalman"
-    # The 2018 paper's Table I, with time tags.
-    assert result.attrs["mape"] < 0.107
-    assert result.attrs["mae"] < 0.056
+    assert told.estimator == "kalman"
+    # The 2018 paper's Table I has 0.107 and 0.056 with time tags.
+    assert told.attrs["mape"] < 0.095
+    assert told.attrs["mae"] < 0.050
+    assert untold.outage_branch.values.tolist() == ["4032-4044"]
+    assert untold.attrs["mape"] < 1.1 * told.attrs["mape"]
 
 
 def test_a_pmu_that_reads_zero_is_a_dropout(grid):
