@@ -1,6 +1,6 @@
 """The Kalman tracker on the Nordic trajectories, untuned and tuned on load_shedding alone.
 
-python experiments/kalman_accuracy.py [untuned tuned measurements forecast networks] [--runs 50]
+python experiments/kalman_accuracy.py [PART ...] [--runs 50]
 
 Tuned parameters are kept in the output folder, and used again if they are there.
 """
@@ -9,12 +9,14 @@ import argparse
 import resource
 import time
 
+import jax
 import nordic_data as nordic
 import numpy as np
 
 import tse_jax
 from tse_jax.io.results import write_dataset
 from tse_jax.simulation.trajectory import switching_of
+from tse_jax.tracking.run import compiled, one_blas_thread, scan, start
 
 SMOOTHER = {"time_tags": True, "delay": 2.0}
 GRID_SEARCH = {"k": 2.5, "alpha": 1.0, "beta": 0.02}  # what tracking_2018.py search finds
@@ -79,8 +81,34 @@ def networks(arguments):
             study(estimator, f"{name} {scenario}", runs, grid, estimator=estimator)
 
 
+def size(arguments):
+    """A step once compiled: on Nordic, near the default's limit, and at twice that."""
+    for name in ("nordic", "case145", "case300"):
+        if name == "nordic":
+            grid = nordic.network(), nordic.sensors(), nordic.truth("collapse")
+        else:
+            network = tse_jax.read_network(name)
+            truth = tse_jax.scenario(network, "steady", duration=9.5)
+            grid = network, tse_jax.generate_sensors(network), truth
+        readings = tse_jax.read_measurements(tse_jax.simulate(*grid), grid[1])
+        options = {"estimator": "kalman", "switching": switching_of(grid[2], grid[0])}
+        tracker, frames = tse_jax.make_tracker(*grid[:2], readings, **options)
+        run, seconds = compiled(scan, tracker), []
+        for _ in range(4):
+            started = time.perf_counter()
+            with one_blas_thread():
+                state, info = jax.block_until_ready(run(tracker, start(tracker), frames))
+            seconds.append((time.perf_counter() - started) / len(info.status))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        states = len(state.belief.covariance)
+        print(
+            f"{name}: {states} states, {1e3 * np.median(seconds[1:]):.1f} ms a step, {peak:.1f} GB"
+        )
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (untuned, tuned, measurements, forecast, networks)}
+    every = untuned, tuned, measurements, forecast, networks, size
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     arguments = nordic.start(parser, "kalman_accuracy", 50)

@@ -61,7 +61,7 @@ def run_until(monkeypatch, second, *keys):
     write = Journal.write
 
     def watched(journal, estimate):
-        if estimate.time.item() == START + second:
+        if estimate["time"].values.item() == START + second:
             signal.raise_signal(signal.SIGINT)
         return write(journal, estimate)
 

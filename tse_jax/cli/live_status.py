@@ -56,8 +56,8 @@ class StatusLine:
 
 
 def _describe(estimate: dict[str, xr.Variable]) -> str:
-    second, status = estimate["time"].item(), Status(estimate["status"].item())
+    second, status = estimate["time"].values.item(), Status(estimate["status"].values.item())
     when = f"{second:.2f} s"
     if DATES[0] < second < DATES[1]:
         when = f"{datetime.fromtimestamp(second, UTC):%H:%M:%S}"
-    return f"{when} {status.name.lower()}" + ", event" * bool(estimate["event"].item())
+    return f"{when} {status.name.lower()}" + ", event" * bool(estimate["event"].values.item())

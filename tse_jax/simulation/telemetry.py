@@ -215,7 +215,7 @@ def _normal(source: Source, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
 
 def _once(source: Source, drawn: Array) -> Array:
     """The same numbers, through a loop of one turn. Else XLA draws them again at each use."""
-    first = source.time[0] < jnp.inf, drawn
+    first: tuple = source.time[0] < jnp.inf, drawn
     return jax.lax.while_loop(lambda c: c[0], lambda c: (False, c[1] * c[0]), first)[1]
 
 

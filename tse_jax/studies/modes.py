@@ -27,7 +27,7 @@ def with_modes(tracker: Kalman, start: Params, lessons: list[Lesson]) -> list[Pa
     shapes = {"modes": (n, min(MODES, n)), "swing_modes": (len(g), n_swing)}
     plain: Any = start | {name: np.zeros(shape) for name, shape in shapes.items()}
     guess, period = plain, float(tracker.params["period"])
-    free = np.count_nonzero(tracker.process.wander)
+    free = int(np.count_nonzero(tracker.process.wander))
     for _ in range(1 if has_truth else ROUNDS):
         runs = [_control_steps(tracker, guess, lesson) for lesson in lessons]
         changes = np.vstack([_over(steps, span / period) for steps in runs for span in HORIZONS])
@@ -48,7 +48,8 @@ def _control_steps(tracker: Kalman, params: Params, lesson: Lesson) -> np.ndarra
         x = np.stack([np.asarray(state.belief.mean)[-1] for state, _ in states])[lag:]
         counted = np.array([exercise.weight > 0 for exercise in lesson[: len(x)]])
     else:
-        x = np.asarray(polar(np.stack([exercise.exact for exercise in lesson[tracker.lag :]])))  # type: ignore[arg-type]
+        exact: Any = [exercise.exact for exercise in lesson[tracker.lag :]]
+        x = np.asarray(polar(jax.numpy.asarray(np.stack(exact))))
         counted = np.array([exercise.weight > 0 for exercise in lesson[tracker.lag :]])
     topology = jax.tree.map(lambda *a: np.stack(a), *[e.frame.topology for e in lesson[: len(x)]])
     sound = counted[1:] & (topology.in_service[1:] == topology.in_service[:-1]).all(1)

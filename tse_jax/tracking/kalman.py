@@ -35,7 +35,7 @@ from tse_jax.tracking.window import Linearised, linearise
 
 DEFAULTS = {
     "wander": 1.0,  # each control's usual step, over that in ``process``
-    "lasting": [0.6, 0.3, 1.0],  # a factor on that for loads, generators' power and their voltage
+    "lasting": [0.6, 0.4, 1.0],  # a factor on that for loads, generators' power and their voltage
     "lasting_limits": [0.03, 0.02, 0.0096],  # see ``Process.limits``
     "across": 0.6,  # see ``Process.by_tap``
     "common": 0.5,  # the step that all loads take together
@@ -55,7 +55,7 @@ DEFAULTS = {
     "drift_memory": [4.0, 20.0],
     "drift_noise": [0.5, 1.2],
     "drift_gain": [0.25, 0.2],
-    "drift_doubt": 8.0,
+    "drift_doubt": 24.0,
     "limits": [0.05, 0.06, 0.015],  # the same for swings and jumps
     "curvature": 0.07,  # the share of an innovation that a linear model may get wrong
     "timing": 0.26,  # seconds: the sigma of an untagged reading's age
@@ -114,10 +114,8 @@ class Kalman:
         x, in_pmu_frame = self._predict_mean(state, frame, seen, phasors, admittance[0])
         y = self.process.admittance(topology)
         b = self.process.sensitivity(y, x, topology, True)
-        kept = jnp.exp(-params["period"] / params["swing_memory"])
-        by_swing = (b * self.process.wander)[:, self.process.swinging]
-        motion = Motion(topology.reference, by_swing, kept, ~seen.switched)
-        x -= motion.linked * (1 - kept) * by_swing @ state.belief.swing
+        motion = self._motion(topology, b, seen.switched)
+        x -= motion.linked * (1 - motion.kept) * motion.by_swing @ state.belief.swing
         window = jnp.vstack([x, state.belief.mean[:-1]])
         model = linearise(m.solver, self.entries, admittance, window)
         prior, noise = self._predict_covariance(state, motion, phasors, model, b, in_pmu_frame)
@@ -196,6 +194,11 @@ class Kalman:
         )
         turn, in_pmu_frame = common_turn(m, frame, phasors, m.predict(admittance, voltage(x))[1])
         return x.at[len(turn) :].add(jnp.angle(turn)), in_pmu_frame
+
+    def _motion(self, topology: Topology, b: Array, switched: Array) -> Motion:
+        kept = jnp.exp(-self.params["period"] / self.params["swing_memory"])
+        by_swing = (b * self.process.wander)[:, self.process.swinging]
+        return Motion(topology.reference, by_swing, kept, ~switched)
 
     def _predict_covariance(
         self,

@@ -19,6 +19,7 @@ from tse_jax.tracking.window import Jacobian
 
 JUMP_ROOM = 9.0  # a jump, or a fresh start, may go three times as far as a step
 LEAST_SCALE, MOST_SCALE = 1e-4, 1e3
+NOISE_DRIFT = 4e-3  # the mean square of a drift that noise alone makes, in usual steps
 
 
 class Pace(NamedTuple):
@@ -110,6 +111,7 @@ def adapt(
     level = pace.log_level + params["follow"] * weighed.log_scale
     level += params["scada_follow"] * scada_excess
     # The PMUs see that the grid drifts, but hardly where, so a drift keeps λ up everywhere.
+    drifting *= drifting / (drifting + NOISE_DRIFT)
     floor = LEAST_SCALE + params["floor_share"] * pace.mean_level + params["drift_doubt"] * drifting
     level = jnp.clip(level, jnp.log(floor), jnp.log(MOST_SCALE))
     # Capped, so that the swings after a fault are not remembered for minutes.
