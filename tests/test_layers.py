@@ -4,7 +4,7 @@ from pathlib import Path
 import tse_jax
 
 LAYERS = [
-    *("errors", "limits", "grid", "sensors", "solvers", "estimation", "tracking"),
+    *("errors", "limits", "threads", "grid", "sensors", "solvers", "estimation", "tracking"),
     *("simulation", "studies", "io", "report", "api", "cli"),
 ]
 

@@ -1,6 +1,4 @@
-"""Limits: on cores, and on input, far above real use so that a mistake is refused quickly."""
-
-import os
+"""Limits on the size of input, far above real use, so that a mistake is refused quickly."""
 
 MAX_FILE_BYTES = 8 * 2**30  # a table or a trajectory, on disk and after decompression
 MAX_WHOLE_FILE_BYTES = 2**29  # the same for a file that is held whole: a network, a workbook
@@ -9,8 +7,3 @@ MAX_BUSES = 1_000_000
 MAX_READINGS = 200_000_000
 MAX_STEPS = 20_000_000  # estimates in one run: 115 days at two a second
 MAX_GAP_SECONDS = 366 * 86400.0  # between one time in a table and the next
-
-
-def cores() -> int:
-    """How many this process may use, which on a cluster is fewer than the machine has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,7 +1,6 @@
 """Everything that depends on a network and its sensors alone, and the compiled batch calls."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -16,12 +15,12 @@ from tse_jax.grid.network import Network
 from tse_jax.grid.powerflow import closed_branches
 from tse_jax.grid.start import flat_start
 from tse_jax.grid.topology import energised, islands
-from tse_jax.limits import cores
 from tse_jax.sensors.model import admittances
 from tse_jax.sensors.table import Sensors
 from tse_jax.solvers.choose import choose_solver
 from tse_jax.solvers.scale import constraint_penalty, holding_weight
 from tse_jax.solvers.system import Blocks
+from tse_jax.threads import cores, thread_pool
 
 CHUNK = 8  # snapshots at a time: enough for the SIMD lanes, few enough for the cache
 DENSE_CHUNKS_UP_TO = 500  # buses
@@ -133,7 +132,7 @@ class Estimator:
 
         if size == count:
             return part(0)
-        with ThreadPoolExecutor(parts) as pool:  # XLA runs a part on about one core
+        with thread_pool(parts) as pool:  # XLA runs a part on about one core
             return jax.tree.map(
                 lambda *x: np.concatenate(x), *pool.map(part, range(0, count, size))
             )

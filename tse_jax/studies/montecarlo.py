@@ -3,16 +3,16 @@
 import hashlib
 from collections import deque
 from collections.abc import Generator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from tse_jax.limits import cores
 from tse_jax.simulation.telemetry import run_key
 from tse_jax.studies.trial import Study, Trial, trials, vectorises
+from tse_jax.threads import cores, thread_pool
 from tse_jax.tracking.run import compiled, one_blas_thread
 
 CPU_CHUNK, GPU_CHUNK = 16, 512  # on a CPU a step's arrays should fit the L2 cache
@@ -37,7 +37,7 @@ def stream(
         )
 
     starts, pending = iter(runs[::chunk]), deque[tuple[int, Future]]()
-    with ThreadPoolExecutor(threads) as pool, one_blas_thread():
+    with thread_pool(threads) as pool, one_blas_thread():
         try:
             while True:
                 while len(pending) <= threads and (first := next(starts, None)) is not None:

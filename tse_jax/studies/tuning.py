@@ -1,7 +1,6 @@
 """Learns a tracker's parameters by gradient descent, with validation and early stopping."""
 
 from collections.abc import Callable, Collection, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,8 +10,8 @@ import optax
 from scipy.special import expit, logit
 
 from tse_jax.errors import InputError
-from tse_jax.limits import cores
 from tse_jax.studies.lessons import Lesson, loss_and_gradient, rehearse
+from tse_jax.threads import cores, thread_pool
 from tse_jax.tracking.base import Params, Tracker
 from tse_jax.tracking.run import Progress, one_blas_thread
 
@@ -56,7 +55,7 @@ def descend(
     schedule = optax.cosine_decay_schedule(learning_rate, max(iterations, 1), alpha=0.3)
     optimiser = optax.adam(schedule, b1=0.6, b2=0.95)
 
-    with ThreadPoolExecutor(min(cores(), MOST_THREADS)) as pool, one_blas_thread():
+    with thread_pool(min(cores(), MOST_THREADS)) as pool, one_blas_thread():
 
         def validate(params: Params) -> float:
             runs = pool.map(partial(rehearse, tracker, params), curriculum.validation)
