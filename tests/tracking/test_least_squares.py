@@ -295,3 +295,11 @@ def test_the_gradient_of_a_run_matches_finite_differences(metered14, draw):
     # A common weight moves the optimum only against the weak tie, so its slope is near zero.
     np.testing.assert_allclose(loss(x)[1], slopes, rtol=1e-5, atol=1e-9)
     assert min(np.abs(slopes[:3])) > 1e-5
+
+
+def test_a_real_fall_to_a_low_voltage_is_followed_once_readings_repeat_it(draw, track, ramp14):
+    fallen = (ramp14.time > 20) & (ramp14.bus == "12")
+    truth = ramp14.assign(vm=ramp14.vm.where(~fallen, 0.6 * ramp14.vm))
+    result = track(draw(truth=truth), truth).sel(time=slice(50, None))
+    assert (result.status == Status.OK).all()
+    assert abs(result.vm - result.vm_true).sel(bus="12").max() < 0.05 * 0.4  # of the fall

@@ -114,6 +114,13 @@ def test_taps_limiters_and_shedding_are_no_outages(nordic):
     assert rows(nordic.found(nordic.draw_from(truth))) == [("4032-4044", 0)]
 
 
+def test_the_steps_on_a_wrong_topology_leave_no_false_solution(nordic):
+    """In this draw they led to one with bus 1021 at 0.5 pu, which lasted to the end."""
+    truth = read_trajectory(nordic.folder / "load_shedding.nc", nordic.network)
+    source = build_source(nordic.network, nordic.sensors, truth, Telemetry())
+    assert nordic.track(draw_readings(source, 1001, 2)[0], truth=truth).attrs["mape"] < 0.13
+
+
 def test_generator_trip_is_no_outage(nordic):
     assert nordic.found(nordic.draw((20, "generator_trip", "g2"))).empty
 

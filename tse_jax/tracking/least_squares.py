@@ -19,7 +19,7 @@ from tse_jax.sensors.model import admittances
 from tse_jax.solvers import wls
 from tse_jax.tracking import events, health, pmu_faults, predictor, screen
 from tse_jax.tracking.base import Info, Meters, Params, Verdict, choose, only_if, squared
-from tse_jax.tracking.frames import Frame
+from tse_jax.tracking.frames import Frame, Topology
 from tse_jax.tracking.phasors import common_turn
 from tse_jax.tracking.predictor import Holt
 from tse_jax.tracking.screen import Screen, Seen
@@ -28,7 +28,8 @@ MOST_ITERATIONS = 20
 MOST_REMOVALS = 3
 # A sensor without a usable reading keeps its last estimate, at a hundred times its sigma.
 WEAK = 1e-4
-LOWEST_SHARE = 0.4  # of the mean voltage
+LOWEST_SHARE = 0.65  # of the mean voltage
+DOUBT_FOR, FORGET_AFTER = 8.0, 70.0  # seconds
 FALSE_ALARM_QUANTILE = 2.326  # of the normal distribution: a chi-square test at 1 %
 
 
@@ -38,6 +39,7 @@ class State(NamedTuple):
     held: Float[Array, " scada"]  # the last reading that was used
     known: Bool[Array, " scada"]  # whether the sensor's stand-in rests on a reading
     failures: Int[Array, ""]  # in a row
+    doubted_for: Float[Array, ""]  # seconds since a fall to a low voltage was first refused
     screen: Screen
 
 
@@ -65,7 +67,15 @@ class LeastSquares:
         m = self.meters
         scada, _ = m.predict(admittances(m.solver.model, m.case_in_service), m.case_voltage)
         holt, unknown = Holt(scada, jnp.zeros_like(scada)), jnp.zeros(m.n_scada, dtype=bool)
-        return State(m.case_voltage, holt, scada, unknown, jnp.int32(0), screen.init(m))
+        return State(
+            m.case_voltage,
+            holt,
+            scada,
+            unknown,
+            jnp.int32(0),
+            jnp.zeros(()) + jnp.inf,
+            screen.init(m),
+        )
 
     def step(self, state: State, frame: Frame) -> tuple[State, Info]:
         m, params = self.meters, self.params
@@ -88,8 +98,7 @@ class LeastSquares:
         used = seen.fresh & (watch.health.verdict == Verdict.ACCEPTED)
         fit = self._fit(state, seen, blank, used, working, watch)
         watch = screen.dropped(watch, used & ~fit.used)
-        sound = fit.solution.converged & _plausible(fit.solution.voltage, frame.topology.estimated)
-        fit = fit._replace(solution=fit.solution._replace(converged=sound))
+        state, fit = _doubt_a_fall(state, fit, frame.topology, params["period"])
 
         problem = self._problem(state, seen, blank, fit.used, working)
         voltage = wls.with_derivative(m.solver, problem, blank.anchor, fit.solution).voltage
@@ -208,7 +217,9 @@ class LeastSquares:
         holt = predictor.update(state.holt, scada, alpha, beta, afresh)
         held = jnp.where(fit.used, seen.value, state.held)
         watch = watch._replace(pmu=pmu_faults.follow(watch.pmu, jax.lax.stop_gradient(phasors)))
-        good = State(voltage, holt, held, state.known | fit.used, jnp.int32(0), watch)
+        good = State(
+            voltage, holt, held, state.known | fit.used, jnp.int32(0), state.doubted_for, watch
+        )
         bad = state._replace(failures=state.failures + 1, screen=watch)
         return choose(fit.solution.converged, good, bad)
 
@@ -227,13 +238,23 @@ def _predicted(meters: Meters, admittance: Array, voltage: Array, known: tuple) 
 _predicted.defjvp(lambda primals, tangents: jax.jvp(Meters.predict, primals[:3], tangents[:3]))
 
 
-def _plausible(voltage: Array, estimated: Array) -> Array:
-    """A reading from within a fault can lead to a second solution, with one bus near zero volts.
+def _doubt_a_fall(state: State, fit: Fit, topology: Topology, period: Array) -> tuple[State, Fit]:
+    """Fail a step in which a bus falls far below the others, until later readings bear that out.
 
-    The stand-ins would then hold the tracker there.
+    A reading from within a fault can lead to the equations' second solution, at low voltage, and
+    the stand-ins would hold the tracker there.
     """
-    square = squared(voltage)
-    return ~(estimated & (square < LOWEST_SHARE**2 * jnp.mean(square, where=estimated))).any()
+
+    def is_low(voltage: Array) -> Array:
+        square, there = squared(voltage), topology.estimated
+        return (there & (square < LOWEST_SHARE**2 * jnp.mean(square, where=there))).any()
+
+    fell = fit.solution.converged & is_low(fit.solution.voltage) & ~is_low(state.voltage)
+    since = state.doubted_for + jax.lax.stop_gradient(period)
+    since = jnp.where(fell & (since > FORGET_AFTER), 0.0, since)
+    sound = fit.solution.converged & ~(fell & (since < DOUBT_FOR))
+    solution = fit.solution._replace(converged=sound)
+    return state._replace(doubted_for=since), fit._replace(solution=solution)
 
 
 def _chi_square_limit(freedom: Array) -> Array:
