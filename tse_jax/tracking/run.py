@@ -17,7 +17,7 @@ from tse_jax.limits import MAX_STEPS
 from tse_jax.sensors.table import Readings
 from tse_jax.tracking.base import Info, Tracker
 from tse_jax.tracking.build import Rig
-from tse_jax.tracking.frames import Frame
+from tse_jax.tracking.frames import MOST_SLOTS, Frame
 from tse_jax.tracking.kalman import Kalman
 from tse_jax.tracking.output import Collector
 
@@ -57,13 +57,6 @@ def _jit(function: Callable, quick: bool, **options: Any) -> Any:
 def one_blas_thread() -> threadpool_limits:
     """OpenBLAS threads spin on small matrices, which slows a step tenfold on a busy machine."""
     return threadpool_limits(1, user_api="blas")
-
-
-def align(infos: Info, lag: int) -> Info:
-    """Line a smoother's stacked results up with their own steps; the last ``lag`` have none."""
-    late = {name: getattr(infos, name) for name in ("voltage", "vm_sigma", "va_sigma")}
-    own = jax.tree.map(lambda x: x[: len(x) - lag], infos)
-    return own._replace(**jax.tree.map(lambda x: x[lag:], late))
 
 
 def record_steps(rig: Rig, readings: Readings) -> range:
@@ -113,7 +106,8 @@ def _blocks(
 ) -> Iterator[tuple[range, Info]]:
     tracker, framer = rig.tracker, rig.framer
     size = int(np.clip(BLOCK_ROWS // len(framer.sensors), 4, 64))
-    state, slots = start(tracker), 1
+    # A sum over all frames gets the slots that a stream has, so that both round alike.
+    state, slots = start(tracker), 1 if tracker.frames_used else MOST_SLOTS
     for first in range(steps.start, steps.stop + tracker.lag, size):
         block = range(first, first + size)
         frames = framer.frames(readings, switching, block, slots)

@@ -7,6 +7,7 @@ run would give it, and with it whatever came too late for earlier steps and is s
 import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, fields, is_dataclass
+from time import monotonic
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from tse_jax.tracking.base import Info, Tracker
 from tse_jax.tracking.build import Rig
 from tse_jax.tracking.frames import MOST_SLOTS, OLDEST_PHASOR, TICK, Frame
 from tse_jax.tracking.output import Collector
-from tse_jax.tracking.run import align, compiled, start
+from tse_jax.tracking.run import compiled, start
 from tse_jax.tracking.timekeeper import LEAP, WITNESSES, Timekeeper
 
 LATEST = 10.0  # seconds after its step has closed in which a reading is still of use
@@ -28,6 +29,7 @@ MOST_DELIVERIES = 64  # held unsorted
 MOST_SWITCHINGS = 4096  # held before the past ones are reduced to each branch's last
 ANALYSED_AHEAD = 16  # switchings whose topology is worked out before its step is due
 LAST_TIME = 1e11
+REHEARSALS, REHEARSAL_SECONDS = 16, 0.2  # whichever ends first
 
 
 @dataclass
@@ -81,6 +83,7 @@ class Runner:
         self._infos = jax.tree.map(lambda x: np.stack([x] * (tracker.lag + 1)), info)
         self._aligned = rig._replace(tracker=_WithoutLag(tracker))  # type: ignore[arg-type]
         self.sample = self._estimate(0).dataset()  # the form of every estimate; it means nothing
+        self._rehearse(blank)
 
     def add(self, rows: np.ndarray) -> None:
         """Hold readings, in the form of ``backlog.ROW``, until their step closes."""
@@ -184,6 +187,18 @@ class Runner:
         self.counts, self._place, self.keeper = parts
         self._unsorted = []
 
+    def _rehearse(self, blank: Frame) -> None:
+        """Take steps on dummy readings, so that no real one is the first to touch its memory.
+
+        On a virtual machine those page faults take longer than the step, and recur in each thread.
+        """
+        full = blank._replace(value=np.ones_like(blank.value), phasor=np.ones_like(blank.phasor))
+        end = monotonic() + REHEARSAL_SECONDS
+        for _ in range(REHEARSALS):
+            if monotonic() < end:
+                self._state = self._call(full)[0]
+        self._state = self._initial
+
     def _arrays(self) -> tuple:
         return self._state, self._infos, self._rows, self._switching, self._given, self._used
 
@@ -276,8 +291,15 @@ class Runner:
     def _estimate(self, step: int) -> Collector:
         steps = range(step, step + 1)
         collector = Collector(self._aligned, steps)
-        collector.add(steps, align(self._infos, self.rig.tracker.lag))
+        collector.add(steps, _align(self._infos, self.rig.tracker.lag))
         return collector
+
+
+def _align(infos: Info, lag: int) -> Info:
+    """Line a smoother's stacked results up with their own steps; the last ``lag`` have none."""
+    late = {name: getattr(infos, name) for name in ("voltage", "vm_sigma", "va_sigma")}
+    own = jax.tree.map(lambda x: x[: len(x) - lag], infos)
+    return own._replace(**jax.tree.map(lambda x: x[lag:], late))
 
 
 class _WithoutLag:
