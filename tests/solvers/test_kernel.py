@@ -104,7 +104,7 @@ def check(solver, seed, batch):
         close(read, h @ np.r_[rhs.force.real, rhs.force.imag])
 
 
-@pytest.mark.parametrize("lanes", [1, 2, 4])
+@pytest.mark.parametrize("lanes", [1, 2, 4, 8])
 @pytest.mark.parametrize("batch", [1, 3, 9])
 @settings(max_examples=5)
 @given(seed=SEEDS)

@@ -17,6 +17,7 @@ from tse_jax.solvers.system import Blocks, Rhs, Step, System, Variances
 
 # A factor with this many blocks costs so much more than a solve that it is kept and reused.
 REUSE_FROM_BLOCKS = 40_000
+WIDE_UP_TO_BLOCKS = 4096  # eight lanes of these fill a megabyte of cache; beyond, four are as fast
 
 
 @cache
@@ -37,13 +38,14 @@ class Sparse:
     model: Model
     plan: Array
     factor_size: int = field(metadata={"static": True})
-    lanes: int = field(default=4, metadata={"static": True})  # at most; the processor decides
+    lanes: int = field(metadata={"static": True})  # at most; the processor decides
     name = "sparse"
 
     @classmethod
     def build(cls, model: Model) -> "Sparse":
         plan, blocks = analyse(model)
-        return cls(model, jnp.asarray(plan), 4 * blocks if blocks >= REUSE_FROM_BLOCKS else 0)
+        kept = 4 * blocks if blocks >= REUSE_FROM_BLOCKS else 0
+        return cls(model, jnp.asarray(plan), kept, 8 if blocks <= WIDE_UP_TO_BLOCKS else 4)
 
     def gather(self, admittance: Array, voltage: Array) -> tuple[Local, Array]:
         return _gather(self, admittance, voltage)

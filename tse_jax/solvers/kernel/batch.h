@@ -6,6 +6,7 @@
 #include <initializer_list>
 #include <memory>
 #include <thread>
+#include <utility>
 #include <vector>
 
 #include "block.h"
@@ -61,16 +62,18 @@ template <class T>
 struct View {
   static constexpr int kLanes = sizeof(T) / sizeof(double);
   double* lane[kLanes];
+  bool shared;  // by all lanes, as admittances and weights often are
 
   View(const Operand& operand, const Group& group) {
     for (int i = 0; i < kLanes; ++i)
       lane[i] = operand.Of(group.problem[std::min<int64_t>(i, group.count - 1)], group.batch);
+    shared = std::all_of(lane, lane + kLanes, [&](double* p) { return p == lane[0]; });
   }
 
-  T operator[](int64_t i) const {
-    if constexpr (kLanes == 1) return lane[0][i];
-    else if constexpr (kLanes == 2) return T{lane[0][i], lane[1][i]};
-    else return T{lane[0][i], lane[1][i], lane[2][i], lane[3][i]};
+  T operator[](int64_t i) const { return Across(i, std::make_index_sequence<kLanes>()); }
+  template <size_t... k>
+  T Across(int64_t i, std::index_sequence<k...>) const {
+    return kLanes > 2 && shared ? T{lane[0 * k][i]...} : T{lane[k][i]...};
   }
   Pair<T> Complex(int64_t i) const { return {(*this)[2 * i], (*this)[2 * i + 1]}; }
 
@@ -119,15 +122,24 @@ __attribute__((flatten)) void RunPortable(const Job& job, const Group& group) {
 
 #if defined(__x86_64__)
 inline bool HasAvx2() { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
+inline bool HasAvx512() { return HasAvx2() && __builtin_cpu_supports("avx512dq"); }
 #define TSE_AVX2 __attribute__((flatten, target("avx2,fma")))
+#define TSE_AVX512 __attribute__((flatten, target("avx512f,avx512dq,fma")))
 #else
 inline bool HasAvx2() { return false; }
+inline bool HasAvx512() { return false; }
 #define TSE_AVX2
+#define TSE_AVX512
 #endif
 
 template <class T, class Job>
 TSE_AVX2 void RunAvx2(const Job& job, const Group& group) {
   job.template Run<T>(group);
+}
+
+template <class Job>
+TSE_AVX512 void RunAvx512(const Job& job, const Group& group) {
+  job.template Run<Lanes8>(group);
 }
 
 // The problems whose results are wanted; the others get zeros. Under vmap a loop goes on for all
@@ -151,10 +163,12 @@ ffi::Error RunBatch(const Job& job, Shape batch, const std::vector<int64_t>& pro
   constexpr int64_t kWorthThreads = 40000;  // about a fifth of a millisecond
   const int64_t count = problems.size();
   const bool avx2 = HasAvx2() && most_lanes != 2;
-  const int lanes = Count(batch) == 1 || most_lanes == 1 ? 1 : avx2 ? 4 : 2;
+  const bool wide = HasAvx512() && most_lanes == 8 && count > 4;
+  const int lanes = Count(batch) == 1 || most_lanes == 1 ? 1 : wide ? 8 : avx2 ? 4 : 2;
   const auto task = [&](int64_t i) {
     const Group group{batch, &problems[i * lanes], count - i * lanes};
-    if (lanes == 4) RunAvx2<Lanes4>(job, group);
+    if (lanes == 8) RunAvx512(job, group);
+    else if (lanes == 4) RunAvx2<Lanes4>(job, group);
     else if (lanes == 2) RunPortable<Lanes2>(job, group);
     else if (avx2) RunAvx2<double>(job, group);
     else RunPortable<double>(job, group);

@@ -7,6 +7,7 @@ namespace tse {
 
 using Lanes2 = double __attribute__((vector_size(16)));
 using Lanes4 = double __attribute__((vector_size(32)));
+using Lanes8 = double __attribute__((vector_size(64)));
 
 template <class T>
 struct Pair {
