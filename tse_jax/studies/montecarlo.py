@@ -8,7 +8,9 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from tse_jax.simulation.telemetry import run_key
 from tse_jax.studies.trial import Study, Trial, trials, vectorises
@@ -28,13 +30,22 @@ def stream(
     devices, threads = workers()
     copies = [jax.device_put(study, device) for device in devices]
     threads *= len(devices)
+    program = compiled(_trials_into, study.tracker, donate_argnums=0, keep_unused=True)
+    shape = len(study.exact.voltage), chunk, len(study.tracker.meters.sigma)
+    spares: list[list[Array]] = [[] for _ in devices]
 
-    def work(first: int) -> Trial:
+    def work(first: int) -> list[Trial]:
+        k = first // chunk % len(devices)
+        try:
+            spare = spares[k].pop()
+        except IndexError:
+            spare = jnp.zeros(shape, device=devices[k])
         # The last chunk is filled up with runs that nobody reads, so that it has the same shape.
         keys = jax.vmap(partial(run_key, seed))(np.arange(first, first + chunk))
-        return jax.device_get(
-            compiled(trials, study.tracker)(copies[first // chunk % len(copies)], keys)
-        )
+        together = program(spare, copies[k], keys)
+        apart = _apart(together)
+        spares[k].append(together.error)
+        return apart
 
     starts, pending = iter(runs[::chunk]), deque[tuple[int, Future]]()
     with thread_pool(threads) as pool, one_blas_thread():
@@ -45,11 +56,20 @@ def stream(
                 if not pending:
                     return
                 first, future = pending.popleft()
-                results = zip(*(x.swapaxes(0, 1) for x in future.result()), strict=True)
-                for run, parts in zip(range(first, runs.stop), results, strict=False):
-                    yield run, Trial(*parts)
+                yield from zip(range(first, runs.stop), future.result(), strict=False)
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _trials_into(spare: Array, study: Study, keys: Array) -> Trial:
+    """The errors overwrite ``spare``. New arrays of that size would fragment the heap."""
+    return trials(study, keys)
+
+
+def _apart(together: Trial) -> list[Trial]:
+    """Each run of a chunk, in arrays of its own."""
+    by_run = (np.asarray(x).swapaxes(0, 1) for x in together)
+    return [Trial(*(x.copy() for x in parts)) for parts in zip(*by_run, strict=True)]
 
 
 def workers() -> tuple[tuple[Any, ...], int]:

@@ -172,9 +172,8 @@ def _with_records(tally: xr.Dataset, records: np.ndarray) -> xr.Dataset:
 
 
 def _accumulate(sums: np.ndarray, values: Any) -> None:
-    values = np.array(values)  # in one piece, which a chunk's runs are not
     there = np.isfinite(values)
-    values[~there] = 0
+    values = np.where(there, values, 0)
     sums[0] += there
     sums[1] += values
     sums[2] += np.square(values, out=values)
