@@ -39,6 +39,13 @@ def require_float64() -> None:
         )
 
 
+def count_faults(least: int = 1, **counts: object) -> list[str]:
+    return [
+        f"{name}={value!r}: give a whole number, {least} or more"
+        for name, value in counts.items()
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least
+    ]
+
+
 def require_count(name: str, value: object, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name}={value!r}: give a whole number, {least} or more")
+    raise_faults(count_faults(least, **{name: value}))

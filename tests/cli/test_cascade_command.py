@@ -47,6 +47,14 @@ def test_study(tmp_path):
     assert {p.name for p in tmp_path.iterdir()} == {"summary.json", "cascade.nc", "cascade.png"}
 
 
+def test_each_job_of_a_sweep_has_its_own_folder(tse, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    keys = "runs=40", "stages=3", "prior=loading", "pmus=[2,4,9,13]"  # compiled above
+    tse("cascade", "-m", "seed=1,2", "out=sweep", *keys)
+    summaries = sorted((tmp_path / "sweep").glob("*/summary.json"))
+    assert [json.loads(path.read_text())["seed"] for path in summaries] == [1, 2]
+
+
 def test_recorded_angles_that_rotate_wrap_and_have_gaps(tmp_path):
     truth, tables = recording(tmp_path)
     summary = cascade(tmp_path, *tables)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from tse_jax.errors import InputError, raise_faults
+from tse_jax.errors import InputError, count_faults, raise_faults
 from tse_jax.grid.dc import dc_grid
 from tse_jax.grid.network import Network
 from tse_jax.simulation.cascade import Cascades, check_stages, simulate_cascades
@@ -19,7 +19,6 @@ from tse_jax.studies.cascade_setup import (
     capacities,
     check_size,
     choose_pmus,
-    count_faults,
 )
 from tse_jax.tracking import cascade
 from tse_jax.tracking.cascade_dc import DcModel

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from tse_jax.errors import InputError, raise_faults
+from tse_jax.errors import InputError, count_faults, raise_faults
 from tse_jax.grid.dc import DcGrid, dc_angles, dc_flows
 from tse_jax.grid.network import Network
 from tse_jax.tracking.cascade import Prior, uniform_prior
@@ -50,14 +50,6 @@ class CascadeOptions:
         if self.reference not in ("slack", "free"):
             faults.append(f"reference must be slack or free, not {self.reference!r}")
         raise_faults(faults)
-
-
-def count_faults(least: int = 1, **counts: object) -> list[str]:
-    return [
-        f"{name} must be a whole number, {least} or more, not {value!r}"
-        for name, value in counts.items()
-        if isinstance(value, bool) or not isinstance(value, Integral) or value < least
-    ]
 
 
 def check_size(network: Network, beam: int) -> None:
@@ -108,10 +100,7 @@ def choose_pmus(
             )
         return place_pmus(grid, int(pmus), options)  # type: ignore[arg-type]
     labels = [str(bus) for bus in pmus]  # type: ignore[union-attr]
-    known = ", ".join(network.buses.label[:5])
-    unknown = [label for label in labels if label not in network.bus_index]
-    raise_faults([f"pmus: {network.name} has no bus {b}; it has {known}, ..." for b in unknown])
-    if not labels or len(set(labels)) < len(labels):
+    if not labels or len(network.bus_positions(labels, "pmus")) < len(labels):
         raise InputError(f"pmus must name at least one bus, and each only once, not {labels}")
     return np.array([network.bus_index[label] for label in labels])
 

@@ -192,7 +192,7 @@ class Runner:
 
         On a virtual machine those page faults take longer than the step, and recur in each thread.
         """
-        full = blank._replace(value=np.ones_like(blank.value), phasor=np.ones_like(blank.phasor))
+        full = jax.tree.map(lambda x: np.nan_to_num(x, nan=1.0), blank)
         end = monotonic() + REHEARSAL_SECONDS
         for _ in range(REHEARSALS):
             if monotonic() < end:
