@@ -118,7 +118,7 @@ def _from_parquet(table: Table, path: Path) -> Table:
     damaged = InputError(f"{path}: not a readable Parquet file; write it again")
     failures = (pa.ArrowException, OSError, ValueError, KeyError, TypeError)
     try:
-        file = pq.ParquetFile(path)
+        file = pq.ParquetFile(path, pre_buffer=False)  # which would hold on to all that was read
         table.header = [name.strip() for name in file.schema_arrow.names]
     except failures:
         raise damaged from None

@@ -101,7 +101,7 @@ def build_source(
     if max(max(len(time), n_report) * len(sensors), n_frame * is_phasor.sum()) > MOST_VALUES:
         raise InputError("too many readings to simulate; shorten the run or lower the PMU rate")
     exact = exact_values(network, sensors, truth)
-    frames = np.arange(np.ceil(time[0] * rate - 1e-6), time[-1] * rate + 1e-6) / rate
+    frames = np.arange(math.ceil(time[0] * rate - 1e-6), time[-1] * rate + 1e-6) / rate
     frame_time = frames if is_phasor.any() and len(frames) else time[:1]
     phasor = trajectory.interpolate(time, exact[:, is_phasor], frame_time)
     devices, device = np.unique(sensors.device[~is_phasor], return_inverse=True)
