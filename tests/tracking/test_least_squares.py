@@ -186,6 +186,21 @@ def test_switching_and_parameters_compile_nothing(metered14, ramp14, draw, track
     assert (scan._cache_size(), run.start._cache_size()) == compiled
 
 
+def test_readings_that_a_reported_switching_moved_are_kept():
+    """On a grid so large that its two PMUs hardly see the trip."""
+    network = tse_jax.read_network("case118")
+    sensors = tse_jax.generate_sensors(network)
+    trip = {"time": 10, "kind": "branch_trip", "branch": "busiest"}
+    truth = tse_jax.scenario(network, duration=17, events=[trip])
+    voltmeter = sensors.name[sensors.kind == "vm"][0]
+    wild = {"kind": "gross", "sensor": voltmeter, "start": 12, "size": 400}
+    source = build_source(network, sensors, truth, Telemetry(pmu_rate=10, faults=[wild]))
+    given = {"switching": switching_of(truth, network), "estimator": "forecast"}
+    result = tse_jax.track(network, sensors, draw_readings(source, 0)[0], **given)
+    soon = listed(result, "rejected").query("time > 10").sensor.tolist()
+    assert voltmeter in soon and len(soon) < 15  # of about 900 readings
+
+
 def test_a_nan_reading_is_a_missing_one(metered14, draw, track):
     table = readings_table(draw(), metered14[1])
     lost = np.random.default_rng(0).random(len(table)) < 0.1

@@ -30,6 +30,8 @@ MOST_REMOVALS = 3
 WEAK = 1e-4
 LOWEST_SHARE = 0.65  # of the mean voltage
 DOUBT_FOR, FORGET_AFTER = 8.0, 70.0  # seconds
+LONGEST_DELAY = 1.5  # seconds from taking a SCADA reading to receiving it, as a rule
+OUTDATED_SIGMAS = 30.0  # the doubt in a forecast that a switching has overtaken
 FALSE_ALARM_QUANTILE = 2.326  # of the normal distribution: a chi-square test at 1 %
 
 
@@ -40,6 +42,7 @@ class State(NamedTuple):
     known: Bool[Array, " scada"]  # whether the sensor's stand-in rests on a reading
     failures: Int[Array, ""]  # in a row
     doubted_for: Float[Array, ""]  # seconds since a fall to a low voltage was first refused
+    since_switching: Float[Array, ""]  # seconds
     screen: Screen
 
 
@@ -67,15 +70,9 @@ class LeastSquares:
         m = self.meters
         scada, _ = m.predict(admittances(m.solver.model, m.case_in_service), m.case_voltage)
         holt, unknown = Holt(scada, jnp.zeros_like(scada)), jnp.zeros(m.n_scada, dtype=bool)
-        return State(
-            m.case_voltage,
-            holt,
-            scada,
-            unknown,
-            jnp.int32(0),
-            jnp.zeros(()) + jnp.inf,
-            screen.init(m),
-        )
+        never = jnp.zeros(()) + jnp.inf
+        watch = screen.init(m)
+        return State(m.case_voltage, holt, scada, unknown, jnp.int32(0), never, never, watch)
 
     def step(self, state: State, frame: Frame) -> tuple[State, Info]:
         m, params = self.meters, self.params
@@ -91,10 +88,13 @@ class LeastSquares:
         working = m.working(frame.topology)[m.scada]
         known = state.known & working & ~health.silent(state.screen.health) & (state.failures < 3)
         known &= ~health.faint(m, watch.health)
+        since = jnp.where(seen.switched, 0.0, state.since_switching + params["period"])
+        outdated = since < watch.health.interval + LONGEST_DELAY
+        doubt = outdated * (OUTDATED_SIGMAS * m.sigma[m.scada]) ** 2
         watch = screen.test_innovations(
-            m, params, watch, seen, state.holt.forecast, known, blank, self.bad_data
+            m, params, watch, seen, state.holt.forecast, known, blank, self.bad_data, doubt
         )
-        state = state._replace(known=known & ~health.named(watch.health))
+        state = state._replace(known=known & ~health.named(watch.health), since_switching=since)
         used = seen.fresh & (watch.health.verdict == Verdict.ACCEPTED)
         fit = self._fit(state, seen, blank, used, working, watch)
         watch = screen.dropped(watch, used & ~fit.used)
@@ -217,10 +217,9 @@ class LeastSquares:
         holt = predictor.update(state.holt, scada, alpha, beta, afresh)
         held = jnp.where(fit.used, seen.value, state.held)
         watch = watch._replace(pmu=pmu_faults.follow(watch.pmu, jax.lax.stop_gradient(phasors)))
-        good = State(
-            voltage, holt, held, state.known | fit.used, jnp.int32(0), state.doubted_for, watch
-        )
         bad = state._replace(failures=state.failures + 1, screen=watch)
+        known, none = state.known | fit.used, jnp.int32(0)
+        good = bad._replace(voltage=voltage, holt=holt, held=held, known=known, failures=none)
         return choose(fit.solution.converged, good, bad)
 
     def _surprise(self, state: State, seen: Seen, counted: Array) -> Array:
