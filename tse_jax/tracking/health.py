@@ -127,7 +127,10 @@ def judge(
     mirrored = (abs(value + expected) < 0.25 * abs(value - expected)) & (abs(innovation) > 8)
     # In a transient flows do turn round, and the estimate can be on the wrong side of zero.
     sudden = (innovation**2 > 9 * health.spread) | (health.doubts > 0)
-    mirrored &= (~transient & sudden) | (health.mirrors > 0) | named(health)
+    # If the reading has not turned round, it may be the estimate that has; an audit must tell.
+    first = (health.moved == 0) & (health.repeats == 0)
+    turned = first | (health.moved > value**2) | (health.convictions > 0)
+    mirrored &= (~transient & sudden & turned) | (health.mirrors > 0) | named(health)
     mirrors = jnp.where(fresh, (health.mirrors + 1) * mirrored, health.mirrors)
 
     lean = jnp.where(fresh, 0.7 * health.lean + 0.3 * jnp.clip(innovation, -10, 10), health.lean)

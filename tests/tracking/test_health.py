@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+
+from tse_jax.tracking import health
+from tse_jax.tracking.base import Verdict
+from tse_jax.tracking.build import build_rig
+from tse_jax.tracking.options import Options
+
+
+@pytest.mark.parametrize(
+    ("readings", "expected", "audit_agrees", "is_reversed"),
+    [
+        ([1, -1, -1, -1, -1], [1, 1, 1, 1, 1], False, True),
+        ([-1, -1, -1, -1, -1], [1, 1, 1, 1, 1], False, True),  # wired so from the start
+        ([1, 1, 1, 1, 1], [1, -1, -1, -1, -1], False, False),  # the estimate has gone astray
+        ([1, 1, 1, 1, 1], [1, -1, -1, -1, -1], True, True),
+    ],
+)
+def test_a_sensor_is_reversed_only_on_evidence_against_itself(
+    metered14, readings, expected, audit_agrees, is_reversed
+):
+    meters = build_rig(*metered14, Options(estimator="forecast")).tracker.meters
+    state, fresh = health.init(meters), np.arange(meters.n_scada) == 0
+    quiet, transient = np.True_, np.False_
+
+    def audit(*_):
+        return 20.0 * fresh * audit_agrees
+
+    for k, (value, guess) in enumerate(zip(readings, expected, strict=True)):
+        state = health.record(state, np.where(fresh, value + 1e-3 * k, np.nan), 0.5)
+        surprising = fresh & (value != guess)
+        state = health.judge(
+            meters, state, fresh, guess * fresh, surprising, quiet, transient, audit
+        )
+    assert state.verdict[0] == (Verdict.REVERSED if is_reversed else Verdict.ACCEPTED)
