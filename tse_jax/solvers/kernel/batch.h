@@ -73,6 +73,7 @@ struct View {
   T operator[](int64_t i) const { return Across(i, std::make_index_sequence<kLanes>()); }
   template <size_t... k>
   T Across(int64_t i, std::index_sequence<k...>) const {
+    // `0 * k` repeats the first lane's value, so that shared data is loaded only once.
     return kLanes > 2 && shared ? T{lane[0 * k][i]...} : T{lane[k][i]...};
   }
   Pair<T> Complex(int64_t i) const { return {(*this)[2 * i], (*this)[2 * i + 1]}; }
