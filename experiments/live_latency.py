@@ -98,10 +98,14 @@ def live(sensors, rows, estimator, *, speed, laps=1, keys=()):
 def latency(network, sensors, estimator):
     rows = as_rows(tse_jax.read_measurements(RECORD, sensors))
     run = live(sensors, rows, estimator, speed=1, keys=[f"switching={SWITCHING}"])
-    ms = 1e3 * np.array([late for second, late, _ in run if second > 0])
+    # On a virtual machine the host may hold a core back, and that sets the slowest steps.
+    ms, stolen = np.transpose(
+        [(1e3 * late, getattr(psutil.cpu_times(), "steal", 0)) for t, late, _ in run if t > 0]
+    )
     print(
         f"from a step's last frame being due at the sender to its line being read, {len(ms)} steps:"
-        f" median {np.median(ms):.1f} ms, p99 {np.percentile(ms, 99):.1f}, most {ms.max():.1f}"
+        f" median {np.median(ms):.1f} ms, p99 {np.percentile(ms, 99):.1f}, most {ms.max():.1f};"
+        f" the host withheld {np.ptp(stolen):.1f} s of CPU time"
     )
 
 
