@@ -8,6 +8,7 @@ Tuned parameters are kept in the output folder, and used again if they are there
 import argparse
 import resource
 import time
+from pathlib import Path
 
 import jax
 import nordic_data as nordic
@@ -15,6 +16,7 @@ import numpy as np
 
 import tse_jax
 from tse_jax.io.results import write_dataset
+from tse_jax.io.trajectories import read_trajectory
 from tse_jax.simulation.trajectory import switching_of
 from tse_jax.tracking.run import compiled, one_blas_thread, scan, start
 
@@ -81,6 +83,19 @@ def networks(arguments):
             study(estimator, f"{name} {scenario}", runs, grid, estimator=estimator)
 
 
+def trips(arguments):
+    """Other Nordic disturbances, which make_nordic.py writes to the folder given as --trips."""
+    if not any(arguments.trips.glob("*.nc")):
+        print(f"trips: no trajectory in {arguments.trips}; make some with make_nordic.py")
+        return
+    path = learned(arguments.out / "truth.nc", truth=nordic.truth("load_shedding"))
+    trackers = {name: {"estimator": name} for name in ("forecast", "kalman")}
+    for file in sorted(arguments.trips.glob("*.nc")):
+        grid = nordic.network(), nordic.sensors(), read_trajectory(file, nordic.network())
+        for label, options in (trackers | {"kalman, tuned": {"tuned": path}}).items():
+            study(label, file.stem, arguments.runs, grid, **options)
+
+
 def size(arguments):
     """A step once compiled: on Nordic, near the default's limit, and at twice that."""
     for name in ("nordic", "case145", "case300"):
@@ -107,10 +122,11 @@ def size(arguments):
 
 
 if __name__ == "__main__":
-    every = untuned, tuned, measurements, forecast, networks, size
+    every = untuned, tuned, measurements, forecast, networks, trips, size
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
+    parser.add_argument("--trips", type=Path, default=Path("more"), help="for the part trips")
     arguments = nordic.start(parser, "kalman_accuracy", 50)
     for name in arguments.parts or parts:
         parts[name](arguments)
